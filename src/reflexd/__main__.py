@@ -1,0 +1,5 @@
+import sys
+
+from reflexd.cli import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""Replay, fitting, scoring and reports."""

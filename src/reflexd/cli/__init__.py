@@ -1,0 +1,76 @@
+"""The command line. Each command is a module with `add_arguments(parser)` and `run(args)`."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from reflexd import __version__
+from reflexd.core.errors import InputError, Unavailable, suggest
+
+COMMANDS = {
+    "demo": "run the whole loop on a simulated participant, with no hardware",
+    "init": "write a commented rig or protocol file",
+    "check": "validate a rig and diagnose this machine",
+    "run": "run the daemon",
+    "status": "show a running daemon's sources, stages and triggers",
+    "arm": "let a running daemon send triggers",
+    "disarm": "stop a running daemon from sending triggers",
+    "listen": "print what a running daemon publishes",
+    "monitor": "serve a live, read-only page about a running daemon",
+    "bridge": "pass triggers on to a serial port or an LSL marker stream",
+    "streams": "list the LSL streams in reach",
+    "play": "stream a recording over LSL",
+    "simulate": "stream or save a simulated participant",
+    "emulate": "emulate a serial device on a pseudo-terminal",
+    "inspect": "show what a recording holds",
+    "replay": "run a recording through a rig at full speed",
+    "train": "fit one stage of a rig to recordings",
+    "evaluate": "score a rig on held-out recordings and write a report",
+    "envelopes": "compare the envelope methods on a recording",
+    "session": "launch a neurofeedback or calibration session",
+    "report": "write the report on a recorded session",
+    "service": "print or install the systemd unit",
+    "keys": "make keys for endpoints that other machines can reach",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = list(sys.argv[1:] if argv is None else argv)
+    try:
+        if not argv or argv[0].startswith("-"):
+            return _overview(argv)
+        name = argv[0]
+        if name not in COMMANDS:
+            raise InputError(f'unknown command "{name}". {suggest(name, COMMANDS)}')
+        command = importlib.import_module(f"reflexd.cli.{name}")
+        summary = COMMANDS[name]
+        parser = argparse.ArgumentParser(
+            f"reflexd {name}", description=f"{summary[0].upper()}{summary[1:]}."
+        )
+        command.add_arguments(parser)
+        return command.run(parser.parse_args(argv[1:])) or 0
+    except (InputError, Unavailable) as error:
+        print(f"reflexd: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # Piped into `head`: keep the flush at exit from complaining.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+
+
+def _overview(argv: Sequence[str]) -> int:
+    parser = argparse.ArgumentParser(
+        "reflexd",
+        usage="reflexd COMMAND [options]",
+        description="Real-time closed-loop BCI and neurofeedback service.\n\ncommands:\n"
+        + "\n".join(f"  {name:<11}{summary}" for name, summary in COMMANDS.items()),
+        epilog="`reflexd COMMAND --help` explains one. New here? Try `reflexd demo`.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"reflexd {__version__}")
+    parser.parse_args(argv)
+    parser.print_help()
+    return 0

@@ -1,0 +1,1 @@
+"""The rig file: schema, loader and templates."""

@@ -1,0 +1,16 @@
+"""LSL's clock, without needing liblsl."""
+
+import sys
+import time
+from collections.abc import Callable
+
+
+def _lsl_clock() -> Callable[[], float]:
+    if sys.platform == "linux":
+        return time.monotonic  # liblsl reads the same CLOCK_MONOTONIC, through a slower call.
+    from pylsl import local_clock
+
+    return local_clock
+
+
+now = _lsl_clock()

@@ -1,0 +1,92 @@
+"""The driver protocol."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import ClassVar, Generic, TypeVar
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat
+
+from reflexd.core.recording import TableOptions
+from reflexd.core.settings import Names, Settings
+from reflexd.core.stream import Chunk, Event, StreamInfo
+
+Report = Callable[[str, str], None]
+"""Publishes an event: takes its kind, such as "samples_lost", and a sentence of detail."""
+
+
+class HealthSettings(Settings):
+    """When a source counts as faulty."""
+
+    silence_ms: PositiveFloat = 250
+    """No sample has arrived for this long, or for three periods if that is longer."""
+    gap_ms: PositiveFloat = 50
+    """Timestamps that jitter jump by more than this. In even ones, one lost sample is a gap."""
+    flat_ms: NonNegativeFloat = 50
+    """A voltage holds one value for this long, and for 12 samples or more. 0 turns it off."""
+    frozen_ms: NonNegativeFloat = 1000
+    """Every channel of a force plate or an IMU holds its value for this long. 0 turns it off."""
+    rate_tolerance: float = Field(0.1, gt=0)
+    """The share by which the measured rate may differ from the nominal one."""
+    amplitude_uv: tuple[NonNegativeFloat, PositiveFloat] = (0.1, 3000)
+    """The plausible range of a voltage's mean deviation from its offset."""
+    jump_uv: PositiveFloat = 5000
+    """The largest plausible step of a voltage from one sample to the next."""
+
+
+class SourceSettings(Settings):
+    """A `[sources.NAME]` table."""
+
+    driver: str
+    """Which driver reads it."""
+    channels: Names | None = None
+    """Labels for all channels in order, in place of the stream's own."""
+    units: str | tuple[str, ...] | dict[str, str] | None = None
+    """In place of the stream's own: one unit for all, a list in order, or a table by channel."""
+    health: HealthSettings = Field(default_factory=HealthSettings)
+    """When the source counts as faulty."""
+    table: TableOptions = Field(default_factory=TableOptions)
+    """How to read a text table that stands in for this source."""
+
+    def matches(self, info: StreamInfo) -> bool:
+        """Whether this stream of a file could stand in for the source."""
+        return True
+
+
+S = TypeVar("S", bound=SourceSettings)
+
+
+class Driver(ABC, Generic[S]):
+    """Reads one source. The daemon calls it from one thread: `connect`, `read`..., `close`, again.
+
+    The constructor opens nothing. Samples may be in any unit that the description states: the
+    engine applies the rig's labels and units and converts, live and in replay alike.
+    """
+
+    Settings: ClassVar[type[SourceSettings]]
+
+    def __init__(self, settings: S, report: Report) -> None:
+        self.settings = settings
+        self.report = report
+
+    @abstractmethod
+    def connect(self) -> StreamInfo:
+        """Try for a few seconds at most.
+
+        Raises `Unavailable` if waiting may help, and `InputError` if only the user can.
+        """
+
+    @abstractmethod
+    def read(self) -> Chunk | Sequence[Event] | None:
+        """Block until there are samples, or for about 0.1 s and return None.
+
+        Times are on `core.clock.now`, and lost samples show as a gap in them. The arrays are the
+        caller's to keep; `x` may have any numeric type. Raises `Unavailable` on loss.
+        """
+
+    @abstractmethod
+    def close(self) -> None:
+        """Release the device. Safe after a failed `connect`, and safe to repeat."""
+
+    def diagnose(self) -> list[str]:
+        """Warnings about this machine for `reflexd check`, each with its remedy."""
+        return []

@@ -1,0 +1,109 @@
+"""Model files: ONNX networks, and arrays in `.npz`. Neither holds a pickle."""
+
+import io
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reflexd.core.contract import METADATA_KEY, RETRAIN, Contract
+from reflexd.core.errors import SettingError
+
+
+class MissingModel(SettingError):
+    """The stage has not been trained yet."""
+
+
+def read_model(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except FileNotFoundError as error:
+        raise MissingModel("model", f"{path} does not exist. {RETRAIN}") from error
+    except OSError as error:
+        raise SettingError(
+            "model", f"cannot read {path}: {error.strerror}. Check the path and its permissions."
+        ) from error
+
+
+def open_session(model: bytes) -> Any:
+    """An onnxruntime session that runs on the caller's thread alone and never spins."""
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # Read when the library loads.
+    import onnxruntime
+
+    onnxruntime.disable_telemetry_events()
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    options.execution_mode = onnxruntime.ExecutionMode.ORT_SEQUENTIAL
+    options.log_severity_level = 4  # Failures are raised, and worded by the caller.
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    options.add_session_config_entry("session.inter_op.allow_spinning", "0")
+    return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+
+
+class OnnxModel:
+    """A network with one input. A stage calls `warm_up` before it takes samples."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        model = read_model(path)
+        try:
+            self.session = open_session(model)
+        except Exception as error:  # onnxruntime's errors share no narrower base.
+            raise SettingError(
+                "model",
+                f"{path} is not an ONNX model that can run here ({_gist(error)}). "
+                "Export or train it again, as a single file.",
+            ) from error
+        inputs = self.session.get_inputs()
+        if len(inputs) != 1:
+            raise SettingError("model", f"{path} has {len(inputs)} inputs. Export it with one.")
+        self.metadata: dict[str, str] = self.session.get_modelmeta().custom_metadata_map
+        self._input = inputs[0].name
+        self._outputs = [output.name for output in self.session.get_outputs()]
+
+    @property
+    def contract(self) -> Contract:
+        return Contract.loads(self.metadata.get(METADATA_KEY), self.path)
+
+    def run(self, x: NDArray[Any]) -> list[Any]:
+        return self.session.run(self._outputs, {self._input: x})
+
+    def warm_up(self, x: NDArray[Any]) -> list[Any]:
+        """Pay for the first, slow runs, and prove that the model takes input of this shape."""
+        try:
+            return [self.run(x) for _ in range(3)][-1]
+        except Exception as error:
+            raise SettingError(
+                "model",
+                f"{self.path} does not take {x.dtype} input of shape {x.shape} ({_gist(error)}). "
+                "Match the stage's channels and window to the model, or train it again.",
+            ) from error
+
+
+def _gist(error: Exception) -> str:
+    return " ".join(str(error).rpartition(" : ")[2].split())[:200]
+
+
+def dump_onnx(model: Any, contract: Contract) -> bytes:
+    """Serialise an `onnx.ModelProto` with its contract."""
+    entry = model.metadata_props.add()
+    entry.key, entry.value = METADATA_KEY, contract.dumps()
+    return model.SerializeToString()
+
+
+def dump_arrays(contract: Contract, **arrays: Any) -> bytes:
+    file = io.BytesIO()
+    np.savez(file, **{METADATA_KEY: np.array(contract.dumps()), **arrays})
+    return file.getvalue()
+
+
+def load_arrays(path: Path) -> tuple[Contract, dict[str, NDArray[Any]]]:
+    try:
+        with np.load(io.BytesIO(read_model(path)), allow_pickle=False) as file:
+            arrays = dict(file)
+    except (ValueError, OSError, EOFError, TypeError, zipfile.BadZipFile) as error:
+        raise SettingError("model", f"{path} is not a reflexd .npz model. {RETRAIN}") from error
+    return Contract.loads(str(arrays.pop(METADATA_KEY, "")), path), arrays

@@ -1,0 +1,72 @@
+"""A recording, whatever its format."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from pydantic import PositiveFloat
+
+from reflexd.core.settings import Settings
+from reflexd.core.stream import Chunk, Event, StreamInfo, join_chunks
+
+
+class TableOptions(Settings):
+    """Settles what a text table leaves ambiguous. Whatever is omitted is detected."""
+
+    encoding: str | None = None
+    """Such as "cp1252"."""
+    separator: str | None = None
+    """The character between columns."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark."""
+    rate_hz: PositiveFloat | None = None
+    """The rate of a table that has no time column."""
+    time_column: str | None = None
+    """The header of the time column."""
+    time_unit: Literal["s", "ms", "us"] | None = None
+    """The unit of the time column."""
+
+
+@dataclass(frozen=True)
+class RecordedStream:
+    info: StreamInfo
+    """Units are those of the values that `chunks` yields."""
+    samples: int
+    start: float
+    """The first sample's time, on the recording's clock."""
+    stop: float
+    chunks: Callable[[], Iterator[Chunk]]
+    """Reads from the beginning, a bounded block at a time. Yields nothing for a text stream."""
+    source: str | None = None
+    """In reflexd's own recordings, the rig source that this stream was."""
+    stage: str | None = None
+    """In reflexd's own recordings, the stage that put this stream out."""
+
+    @classmethod
+    def in_memory(cls, info: StreamInfo, chunk: Chunk, **rest: Any) -> "RecordedStream":
+        count = len(chunk.t)
+        start, stop = (float(chunk.t[0]), float(chunk.t[-1])) if count else (0.0, 0.0)
+        return cls(info, count, start, stop, lambda: iter([chunk] if count else []), **rest)
+
+    def read(self) -> Chunk:
+        return join_chunks(list(self.chunks()), len(self.info.channels))
+
+
+@dataclass(frozen=True)
+class Recording:
+    name: str
+    streams: tuple[RecordedStream, ...]
+    events: tuple[Event, ...] = ()
+    """Markers, annotations and marks in time order, on the recording's clock."""
+    messages: tuple[tuple[str, Mapping[str, Any]], ...] = ()
+    """In reflexd's own recordings, each detection, trigger and event as (topic, fields)."""
+    header: Mapping[str, Any] = field(default_factory=dict)
+    """In reflexd's own recordings, the rig's text and the models' hashes."""
+    warnings: tuple[str, ...] = ()
+    """Damage that was read around, for the user to see."""
+
+    @property
+    def start(self) -> float:
+        """The time of the first sample. Times that users see count from here."""
+        starts = [s.start for s in self.streams if s.samples and s.info.rate_hz and not s.info.text]
+        return min(starts, default=0.0)

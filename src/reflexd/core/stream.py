@@ -1,0 +1,122 @@
+"""Samples, events and the description of a stream."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reflexd.core.errors import SettingError, suggest
+
+Array = NDArray[np.float64]
+
+MAX_CHANNELS = 2048
+MAX_RATE_HZ = 100_000.0
+
+
+class Chunk(NamedTuple):
+    """Consecutive samples. Once handed on, a chunk is never written to again."""
+
+    t: Array
+    """(samples,) seconds on the LSL clock, or on a file's own."""
+    x: Array
+    """(samples, channels). A stage gets and returns C-contiguous float64."""
+
+    def part(self, start: int, stop: int | None = None) -> "Chunk":
+        return Chunk(self.t[start:stop], self.x[start:stop])
+
+
+def empty_chunk(channels: int) -> Chunk:
+    return Chunk(np.empty(0), np.empty((0, channels)))
+
+
+def join_chunks(chunks: Sequence[Chunk], channels: int) -> Chunk:
+    if not chunks:
+        return empty_chunk(channels)
+    return Chunk(np.concatenate([c.t for c in chunks]), np.concatenate([c.x for c in chunks]))
+
+
+class Event(NamedTuple):
+    """A marker, or an annotation in a file."""
+
+    t: float
+    label: str
+    duration_s: float = 0.0
+
+
+def channel_key(name: str) -> str:
+    """The form in which channel names are compared: `EEG Fcz.` and `FCz` are one channel."""
+    return name.strip().casefold().removeprefix("eeg ").strip(". ")
+
+
+@dataclass(frozen=True)
+class StreamInfo:
+    """What a source or a stage puts out."""
+
+    name: str
+    channels: tuple[str, ...]
+    units: tuple[str, ...]
+    """One a channel, "" where unknown. Stages see the canonical ones of `core.units`."""
+    rate_hz: float
+    """0 for an irregular stream."""
+    type: str = ""
+    source_id: str = ""
+    text: bool = False
+    """The stream carries `Event`s instead of chunks."""
+    rails: tuple[float, ...] = ()
+    """Each channel's magnitude at saturation in its own unit (inf if none), where known."""
+    calibrated: bool = False
+    """The file's format fixes labels and units, so a rig's overrides do not apply."""
+    history: tuple[str, ...] = ()
+    """The stages that lie upstream, as a model's contract records them. The engine sets it."""
+
+    def find(self, name: str) -> list[int]:
+        """Every channel called `name`. In aligned inputs, `Fx` also finds `plate.Fx`."""
+        if self.channels.count(name) == 1:
+            return [self.channels.index(name)]
+        key = channel_key(name)
+        found = [i for i, channel in enumerate(self.channels) if channel_key(channel) == key]
+        return found or [
+            i
+            for i, channel in enumerate(self.channels)
+            if key and channel_key(channel.partition(".")[2]) == key
+        ]
+
+    def index(self, name: str, key: str = "channels") -> int:
+        """The one channel called `name`; `key` is the setting that a failure blames."""
+        found = self.find(name)
+        if len(found) == 1:
+            return found[0]
+        if found:
+            which = ", ".join(f'"{self.channels[i]}" (number {i + 1})' for i in found)
+            raise SettingError(
+                key,
+                f'"{name}" fits {len(found)} channels of stream "{self.name}": {which}. '
+                "Use the full name, or give the source distinct labels with its channels key.",
+            )
+        shown = [c.removeprefix("EEG ").rstrip(".") for c in self.channels]
+        raise SettingError(
+            key, f'stream "{self.name}" has no channel "{name}". {suggest(name, shown)}'
+        )
+
+    def indices(self, names: Sequence[str] | None, key: str = "channels") -> list[int]:
+        """The named channels in that order; all of them for None."""
+        if names is None:
+            return list(range(len(self.channels)))
+        return [self.index(name, key) for name in names]
+
+    def derive(
+        self, channels: Sequence[str], units: Sequence[str], rate_hz: float | None = None
+    ) -> "StreamInfo":
+        """The description of a stage's output."""
+        rate_hz = self.rate_hz if rate_hz is None else rate_hz
+        return StreamInfo(self.name, tuple(channels), tuple(units), rate_hz, self.type)
+
+    def select(self, indices: Sequence[int]) -> "StreamInfo":
+        return self.derive([self.channels[i] for i in indices], [self.units[i] for i in indices])
+
+
+def default_labels(count: int) -> tuple[str, ...]:
+    """Names for the channels of a stream that has none."""
+    return tuple(f"ch{number}" for number in range(1, count + 1))

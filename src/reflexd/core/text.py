@@ -1,0 +1,77 @@
+"""Reading the TOML files that users type."""
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from reflexd.core.errors import InputError
+
+MAX_TOML_BYTES = 1 << 20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def marked_encoding(head: bytes) -> str | None:
+    """The encoding that a file's first bytes prove: a byte-order mark, or UTF-16's zeros."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    if len(head) >= 4 and head[:4].count(0) == 2:
+        if head[1] == head[3] == 0:
+            return "utf-16-le"
+        if head[0] == head[2] == 0:
+            return "utf-16-be"
+    return None
+
+
+def read_toml(path: Path) -> tuple[dict[str, Any], str]:
+    """The file's tables and its text."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_TOML_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from error
+    if len(raw) > MAX_TOML_BYTES:
+        raise InputError(f"{path} is larger than the limit of 1 MiB. Is it the right file?")
+    try:
+        text = raw.decode(marked_encoding(raw) or "utf-8")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}: line {line} is not UTF-8. Save the file as UTF-8.") from error
+    text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
+    try:
+        return tomllib.loads(text), text
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.{_hint(str(error), text)}") from error
+    except RecursionError as error:
+        raise InputError(f"{path} nests its values too deeply. Is it the right file?") from error
+
+
+def _hint(error: str, text: str) -> str:
+    place = re.search(r"line (\d+)", error)
+    if not place:
+        return " Check that every quote and bracket is closed."
+    line = text.split("\n")[int(place[1]) - 1]
+    if re.search("[“”‘’„]", line):  # noqa: RUF001
+        remedy = 'Use straight quotes (").'
+    elif re.search("[\u00a0\u200b\u202f\u3000\ufeff]", line):
+        remedy = "It holds an invisible or non-breaking space: retype the spaces."
+    elif re.search("[−–]", line):
+        remedy = "Write minus as a plain hyphen (-)."
+    elif re.search(r"=\s*-?\d+,\d", line):
+        remedy = "Write decimals with a point."
+    elif "\\" in line:
+        remedy = "Put a path with backslashes in single quotes."
+    elif re.search(r"twice|overwrite", error):
+        remedy = "Each key and table may appear once."
+    else:
+        remedy = 'Write key = value, with text in "quotes" and true or false in lower case.'
+    return f" The line is: {line.strip()[:120]}  {remedy}"

@@ -1,0 +1,1 @@
+"""Fitting and assessing models. The daemon never imports this package."""
