@@ -62,9 +62,10 @@ def _row(tag: str, cells: Sequence[object]) -> str:
 
 def cell_text(value: object) -> str:
     if isinstance(value, float | np.floating):
-        if not math.isfinite(value):
+        number = float(value)
+        if not math.isfinite(number):
             return "–"
-        return f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
+        return f"{number:.0f}" if abs(number) >= 100 else f"{number:.3g}"
     return "–" if value is None else str(value)
 
 
