@@ -1,0 +1,193 @@
+"""The rig file: what it may hold, and how its parts must fit together."""
+
+import graphlib
+import hashlib
+import re
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import Field, PositiveFloat
+
+from reflexd.config.publish import PublishSettings
+from reflexd.config.registry import driver_class, stage_class
+from reflexd.config.triggers import FusionSettings, ThresholdSettings
+from reflexd.core.driver import SourceSettings
+from reflexd.core.errors import InputError, SettingError, located, suggest
+from reflexd.core.settings import Settings, parse
+from reflexd.core.stage import StageSettings
+from reflexd.core.text import read_toml
+
+RIG_VERSION = 1
+MAX_SOURCES = 64
+MAX_STAGES = 256
+MAX_TRIGGERS = 1024
+
+_NAME = re.compile(r"\w[\w-]{0,63}")
+
+
+class RecordSettings(Settings):
+    signals: tuple[str, ...] = ()
+    """Stages whose output is recorded beside the sources."""
+    rotate_minutes: PositiveFloat | None = None
+    """Start a new file this often. No file is ever deleted."""
+
+
+class _Tables(Settings):
+    version: int
+    sources: dict[str, dict[str, Any]] = Field(min_length=1, max_length=MAX_SOURCES)
+    stages: dict[str, dict[str, Any]] = Field(default_factory=dict, max_length=MAX_STAGES)
+    triggers: dict[str, dict[str, Any]] = Field(default_factory=dict, max_length=MAX_TRIGGERS)
+    publish: PublishSettings = Field(default_factory=PublishSettings)
+    record: RecordSettings = Field(default_factory=RecordSettings)
+
+
+@dataclass(frozen=True)
+class Rig:
+    path: Path
+    text: str
+    sources: Mapping[str, SourceSettings]
+    stages: Mapping[str, StageSettings]
+    """Each after its inputs."""
+    triggers: Mapping[str, ThresholdSettings | FusionSettings]
+    """Each fusion after its members."""
+    publish: PublishSettings
+    record: RecordSettings
+
+    def at(self, table: str = "") -> AbstractContextManager[None]:
+        """Blame a table of this file for an `InputError` inside the block."""
+        return located(str(self.path), table)
+
+    def upstream(self, names: Iterable[str]) -> set[str]:
+        """These sources and stages, and all that feed them."""
+        found = set(names)
+        for name, stage in reversed(list(self.stages.items())):
+            if name in found:
+                found.update(stage.input)
+        return found
+
+    def only(self, names: Iterable[str]) -> "Rig":
+        """The part of the rig that computes these sources and stages, without triggers."""
+        kept = self.upstream(names)
+        sources = {name: source for name, source in self.sources.items() if name in kept}
+        stages = {name: stage for name, stage in self.stages.items() if name in kept}
+        return replace(self, sources=sources, stages=stages, triggers={}, record=RecordSettings())
+
+    def model_hashes(self) -> dict[str, str]:
+        """The SHA-256 of each stage's model file, where there is one."""
+        paths = {name: getattr(stage, "model", None) for name, stage in self.stages.items()}
+        return {
+            name: hashlib.sha256(path.read_bytes()).hexdigest()
+            for name, path in paths.items()
+            if isinstance(path, Path) and path.is_file()
+        }
+
+
+def load_rig(path: Path | str) -> Rig:
+    """Read and validate a rig file. What depends on the streams is checked when they connect."""
+    path = Path(path)
+    tables, text = read_toml(path)
+    return parse_rig(tables, path, text)
+
+
+def parse_rig(tables: Mapping[str, Any], path: Path, text: str = "") -> Rig:
+    """Validate the tables of a rig that lies, or is taken to lie, at `path`."""
+    base = path.absolute().parent
+    with located(str(path)):
+        _require_version(tables.get("version"))
+        top = parse(_Tables, tables, base)
+        sources = _each("sources", top.sources, base, lambda t: _chosen(t, "driver", driver_class))
+        stages = _each("stages", top.stages, base, lambda t: _chosen(t, "kind", stage_class))
+        triggers = _each(
+            "triggers",
+            top.triggers,
+            base,
+            lambda t: FusionSettings if "of" in t else ThresholdSettings,
+        )
+        _check_references(sources, stages, triggers, top.record)
+        inputs = {name: stage.input for name, stage in stages.items()}
+        members = {name: getattr(trigger, "of", ()) for name, trigger in triggers.items()}
+        stages, triggers = (
+            _ordered("stages", stages, inputs),
+            _ordered("triggers", triggers, members),
+        )
+    return Rig(path, text, sources, stages, triggers, top.publish, top.record)
+
+
+def _require_version(version: object) -> None:
+    if version is None:
+        raise InputError(
+            f'this is no rig, or it lacks its first line: add "version = {RIG_VERSION}".'
+        )
+    if str(version) not in (str(RIG_VERSION), f"{RIG_VERSION}.0"):
+        raise SettingError(
+            "version",
+            f"this reflexd reads rig version {RIG_VERSION}, not {version!r}. "
+            "Upgrade reflexd, or correct the number.",
+        )
+
+
+def _chosen(table: Mapping[str, Any], key: str, find: Callable[[str], Any]) -> Any:
+    if key not in table:
+        misspelt = [other for other in table if suggest(other, [key]).startswith("Did")]
+        hint = f'Is "{misspelt[0]}" a misspelling of it?' if misspelt else "Add it."
+        raise SettingError(key, f"this key is required. {hint}")
+    return find(str(table[key])).Settings
+
+
+def _each(
+    section: str, tables: Mapping[str, Any], base: Path, model: Callable[[Any], Any]
+) -> dict[str, Any]:
+    parsed = {}
+    for name, table in tables.items():
+        with located("", f"{section}.{name}"):
+            if not _NAME.fullmatch(name):
+                raise InputError("a name is up to 64 letters, digits, _ and -. Rename it.")
+            parsed[name] = parse(model(table), table, base)
+    return parsed
+
+
+def _check_references(
+    sources: Mapping[str, SourceSettings],
+    stages: Mapping[str, StageSettings],
+    triggers: Mapping[str, ThresholdSettings | FusionSettings],
+    record: RecordSettings,
+) -> None:
+    def require(key: str, names: Iterable[str], what: str, known: Iterable[str]) -> None:
+        for name in names:
+            if name not in known:
+                raise SettingError(key, f'there is no {what} "{name}". {suggest(name, known)}')
+
+    streams = [*sources, *stages]
+    for name, stage in stages.items():
+        if name in sources:
+            raise SettingError(f"stages.{name}", "a source has the same name. Rename one of them.")
+        if len(set(stage.input)) < len(stage.input):
+            raise SettingError(f"stages.{name}.input", "an input is named twice. Remove one.")
+        require(f"stages.{name}.input", stage.input, "source or stage", streams)
+        require(f"stages.{name}", stage.teachers(), "source or stage", streams)
+    for name, trigger in triggers.items():
+        if isinstance(trigger, FusionSettings):
+            require(f"triggers.{name}.of", trigger.of, "trigger", triggers)
+            continue
+        key = f"triggers.{name}.signal"
+        require(key, [trigger.stream], "source or stage", streams)
+        if not trigger.channel:
+            raise SettingError(key, f'name one output or channel: "{trigger.stream}.NAME".')
+    require("record.signals", record.signals, "source or stage", streams)
+
+
+T = TypeVar("T")
+
+
+def _ordered(
+    section: str, items: Mapping[str, T], needs: Mapping[str, Iterable[str]]
+) -> dict[str, T]:
+    try:
+        order = list(graphlib.TopologicalSorter(needs).static_order())
+    except graphlib.CycleError as error:
+        loop = " -> ".join(error.args[1])
+        raise SettingError(section, f"these feed each other in a loop: {loop}. Break it.") from None
+    return {name: items[name] for name in order if name in items}

@@ -1,0 +1,80 @@
+"""The `[triggers.NAME]` tables."""
+
+from typing import Literal, Self
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
+
+from reflexd.core.settings import Names, Settings
+
+
+class TriggerSettings(Settings):
+    refractory_ms: NonNegativeFloat = 500
+    """Further crossings are withheld for this long."""
+    budget_ms: PositiveFloat = 20
+    """The most that may pass from the causing sample's timestamp to the send."""
+    ttl_ms: PositiveFloat = 100
+    """The trigger expires this long after the causing sample's timestamp."""
+    actuate: bool = True
+    """False for one that only feeds a fusion or a log: its detections never become triggers."""
+    values: dict[str, bool | int | float | str] = Field(default_factory=dict)
+    """Sent along with the trigger: `values = {force_percent = 20, ramp_s = 0.5}`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _outlast_budget(cls, data: object) -> object:
+        """A long budget would otherwise let triggers out that the default has already expired."""
+        if isinstance(data, dict) and isinstance(budget := data.get("budget_ms"), int | float):
+            return {"ttl_ms": max(100, 2 * budget), **data}
+        return data
+
+
+class ThresholdSettings(TriggerSettings):
+    """Fires when a signal crosses a level, and not while it stays there."""
+
+    signal: str
+    """STAGE.output or SOURCE.channel."""
+    above: float | None = None
+    """Fire on rising past this."""
+    below: float | None = None
+    """Fire on falling past this."""
+    hysteresis: NonNegativeFloat = 0
+    """How far back past the level the signal must go before it can fire again."""
+    dwell_ms: NonNegativeFloat = 0
+    """How long the signal must stay past the level first."""
+
+    @model_validator(mode="after")
+    def _one_level(self) -> Self:
+        if (self.above is None) == (self.below is None):
+            raise ValueError("give exactly one of above and below")
+        return self
+
+    @property
+    def stream(self) -> str:
+        return self.signal.partition(".")[0]
+
+    @property
+    def channel(self) -> str:
+        return self.signal.partition(".")[2]
+
+
+class FusionSettings(TriggerSettings):
+    """Fires when enough other triggers have detected something within a window."""
+
+    of: Names = Field(min_length=2)
+    """The other triggers."""
+    need: Literal["any", "all"] | PositiveInt = "all"
+    """How many of them: "any", "all" or a number."""
+    within_ms: PositiveFloat = 300
+    """The longest time from the first of them to the last."""
+    in_order: bool = False
+    """They must come in the order of `of`, as when EEG confirms a mechanical trigger."""
+    on_failure: Literal["hold", "continue"] = "hold"
+    """While one is faulty: withhold, or go on with the rest. "all" then means all of the rest."""
+
+    @model_validator(mode="after")
+    def _reachable(self) -> Self:
+        if len(set(self.of)) < len(self.of):
+            raise ValueError("of names a trigger twice. Remove one")
+        if isinstance(self.need, int) and self.need > len(self.of):
+            raise ValueError(f"need is {self.need}, but of lists only {len(self.of)} triggers")
+        return self

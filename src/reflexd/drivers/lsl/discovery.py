@@ -1,0 +1,55 @@
+"""Finding LSL streams and reading their descriptions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from reflexd.core.stream import StreamInfo, default_labels
+from reflexd.drivers.lsl.library import load
+
+WHY_INVISIBLE = (
+    "Start the program that sends it. If that runs on another machine, open UDP port 16571 and "
+    "TCP and UDP ports 16572-16604 in both firewalls, or list the machine under KnownPeers in "
+    "lsl_api.cfg."
+)
+
+
+def discover(wait_s: float, wanted: Callable[[Any], bool] = lambda _: True) -> list[Any]:
+    """Every stream that answers within the time. Stopping at the first would hide a duplicate."""
+    found = {stream.uid(): stream for stream in load().resolve_streams(wait_s) if wanted(stream)}
+    return sorted(found.values(), key=lambda s: (s.name(), s.type(), s.source_id(), s.hostname()))
+
+
+def identify(streams: Sequence[Any]) -> str:
+    return "; ".join(
+        f'name "{s.name()}", type "{s.type()}", source_id "{s.source_id()}", host {s.hostname()}'
+        for s in streams
+    )
+
+
+def describe(stream: Any) -> StreamInfo:
+    """From a pylsl description. Channel metadata is optional, and is ignored if incomplete."""
+    count = stream.channel_count()
+    labels, units = [], []
+    channel = stream.desc().child("channels").child("channel")
+    while not channel.empty() and len(labels) <= count:
+        labels.append(_text(channel, "label") or _text(channel, "name"))
+        units.append(_text(channel, "unit"))
+        channel = channel.next_sibling("channel")
+    if len(labels) != count:
+        labels, units = [""] * count, [""] * count
+    return StreamInfo(
+        stream.name(),
+        tuple(own or plain for own, plain in zip(labels, default_labels(count), strict=True)),
+        tuple(units),
+        stream.nominal_srate(),
+        stream.type(),
+        stream.source_id(),
+        text=stream.channel_format() == load().cf_string,
+    )
+
+
+def _text(element: Any, name: str) -> str:
+    try:
+        return element.child_value(name).strip()
+    except UnicodeDecodeError as error:  # Windows programs write "µV" in their own code page.
+        return error.object.decode("latin-1").strip()

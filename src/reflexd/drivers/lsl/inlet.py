@@ -1,0 +1,173 @@
+"""The LSL driver."""
+
+import socket
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import NonNegativeFloat, model_validator
+
+from reflexd.core.clock import now
+from reflexd.core.driver import Driver, Report, SourceSettings
+from reflexd.core.errors import InputError, Unavailable, listed
+from reflexd.core.stream import Chunk, Event, StreamInfo
+from reflexd.drivers.lsl.discovery import WHY_INVISIBLE, describe, discover, identify
+from reflexd.drivers.lsl.library import load
+from reflexd.drivers.lsl.pull import WAIT_S, Puller
+from reflexd.drivers.lsl.sync import ClockOffset
+
+_DISCOVERY_S = 0.3
+_ANSWER_S = 2.0
+_BUFFER_S = 30
+_REDISCOVER_S = 1.0
+_FOREIGN_CLOCK_S = 3600.0
+
+
+class LslSettings(SourceSettings):
+    name: str | None = None
+    """The stream's name."""
+    type: str | None = None
+    """The stream's type, such as "EEG", in any case."""
+    source_id: str | None = None
+    """The stream's id."""
+    hostname: str | None = None
+    """The machine that sends it, where nothing else tells two streams apart."""
+    timestamps: Literal["stream", "arrival"] = "stream"
+    """Use "arrival" if the sender does not stamp on the LSL clock. It hides delay on the way."""
+    lag_ms: NonNegativeFloat = 0
+    """How long before its timestamp a sample was really taken. It counts against budgets."""
+
+    @model_validator(mode="after")
+    def _selects(self) -> Self:
+        if not (self.name or self.type or self.source_id):
+            raise ValueError(
+                "say which stream with name, type or source_id. `reflexd streams` lists them"
+            )
+        return self
+
+    def matches(self, info: StreamInfo) -> bool:
+        return (
+            self.name in (None, info.name)
+            and self.source_id in (None, info.source_id)
+            and (self.type is None or self.type.casefold() == info.type.casefold())
+        )
+
+    def wanted(self) -> str:
+        keys = ("name", "type", "source_id", "hostname")
+        return " and ".join(f'{key} "{getattr(self, key)}"' for key in keys if getattr(self, key))
+
+
+class LslDriver(Driver[LslSettings]):
+    """An LSL stream of samples or markers."""
+
+    Settings = LslSettings
+
+    def __init__(self, settings: LslSettings, report: Report) -> None:
+        super().__init__(settings, report)
+        self._inlet: Any = None
+        self._offset: ClockOffset | None = None
+        self._puller: Puller | None = None
+
+    def connect(self) -> StreamInfo:
+        pylsl = load()
+        stream = self._select()
+        self._uid = stream.uid()
+        # liblsl's own recovery is slow, needs a source_id, and would hide the break from us.
+        self._inlet = pylsl.StreamInlet(stream, _BUFFER_S, recover=False, as_numpy=True)
+        try:
+            info = describe(self._inlet.info(_ANSWER_S))
+            self._synchronise(stream.hostname() == socket.gethostname())
+        except (TimeoutError, RuntimeError) as error:
+            raise Unavailable(f"{identify([stream])} does not answer. {WHY_INVISIBLE}") from error
+        self._puller = None if info.text else Puller(self._inlet)
+        self._period_s = 1 / info.rate_hz if info.rate_hz else 0.0
+        self._arrival = self.settings.timestamps == "arrival"
+        self._lag_s = self.settings.lag_ms / 1000
+        self._checked = False
+        self._quiet_s = 0.0
+        # The first read subscribes. Samples then cannot pile up while the stages are being built.
+        return info
+
+    def _select(self) -> Any:
+        streams = discover(_DISCOVERY_S)
+        found = [stream for stream in streams if self._is_wanted(stream)]
+        if len(found) > 1:
+            raise InputError(
+                f"{len(found)} LSL streams have {self.settings.wanted()}: {identify(found)}. "
+                "Tell them apart with name, type, source_id or hostname, or stop one."
+            )
+        if not found:
+            others = listed(f'"{s.name()}" (type "{s.type()}")' for s in streams)
+            raise Unavailable(
+                f"no LSL stream has {self.settings.wanted()}. In reach: {others}. {WHY_INVISIBLE}"
+            )
+        return found[0]
+
+    def _is_wanted(self, stream: Any) -> bool:
+        brief = StreamInfo(stream.name(), (), (), 0, stream.type(), stream.source_id())
+        return self.settings.matches(brief) and self.settings.hostname in (None, stream.hostname())
+
+    def _synchronise(self, same_host: bool) -> None:
+        self._offset = ClockOffset(partial(self._inlet.time_correction, _ANSWER_S), same_host)
+        if self.settings.timestamps == "stream" and not self._offset.known.wait(_ANSWER_S):
+            raise Unavailable(
+                "unsynchronised: the sender does not answer clock probes, so the age of its "
+                "samples is unknown. Open UDP ports 16572-16604 on it."
+            )
+
+    def read(self) -> Chunk | Sequence[Event] | None:
+        assert self._offset is not None
+        offset_s = self._offset.seconds - self._lag_s
+        if self._puller is None:
+            return self._read_markers(offset_s)
+        chunk = self._puller.pull(offset_s)
+        if chunk is None:
+            self._notice_replacement()
+            return None
+        self._quiet_s = 0.0
+        if self._arrival:
+            return self._restamped(chunk)
+        if not self._checked:
+            self._require_lsl_clock(chunk.t[-1])
+        return chunk
+
+    def _restamped(self, chunk: Chunk) -> Chunk:
+        ages = self._lag_s + self._period_s * np.arange(len(chunk.t))[::-1]
+        return Chunk(now() - ages, chunk.x)
+
+    def _read_markers(self, offset_s: float) -> Sequence[Event] | None:
+        try:
+            values, t = self._inlet.pull_sample(WAIT_S)
+        except RuntimeError as error:
+            raise Unavailable("the LSL stream was closed or its connection broke") from error
+        if values is None:
+            return None
+        t = now() - self._lag_s if self._arrival else t + offset_s
+        self._require_lsl_clock(t)
+        return [Event(t, "/".join(value.decode(errors="replace") for value in values))]
+
+    def _require_lsl_clock(self, t: float) -> None:
+        if not abs(t - now()) < _FOREIGN_CLOCK_S:
+            unix = " That looks like Unix time." if t > 1e9 else ""
+            raise InputError(
+                f"the stream stamps a sample {t:.0f} when the LSL clock reads {now():.0f}.{unix} "
+                'Make the sender use local_clock(), or set timestamps = "arrival".'
+            )
+        self._checked = True
+
+    def _notice_replacement(self) -> None:
+        """A sender that loses power never closes its connection: look for its successor."""
+        self._quiet_s += WAIT_S
+        if self._period_s and self._quiet_s >= _REDISCOVER_S:
+            self._quiet_s = 0.0
+            streams = discover(_DISCOVERY_S, self._is_wanted)
+            if streams and all(stream.uid() != self._uid for stream in streams):
+                raise Unavailable("the LSL stream was replaced by a new one")
+
+    def close(self) -> None:
+        if self._offset is not None:
+            self._offset.close()
+        if self._inlet is not None:
+            self._inlet.close_stream()
+        self._inlet = self._offset = self._puller = None

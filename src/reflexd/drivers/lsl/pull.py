@@ -1,0 +1,55 @@
+"""Taking numeric samples from an inlet."""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+
+from reflexd.core.errors import Unavailable
+from reflexd.core.stream import Chunk
+
+WAIT_S = 0.1
+_MAX_VALUES = 1 << 16
+_TIMEOUT = -1
+
+
+class Puller:
+    """Waits for one sample, then takes all that have arrived.
+
+    This is `pull_chunk(min_samples=1)` with the arguments of liblsl's call prepared once. pylsl
+    builds them anew each time, which takes longer than the rest of the sample path.
+    """
+
+    def __init__(self, inlet: Any) -> None:
+        channels = self._channels = inlet.channel_count
+        rows = max(_MAX_VALUES // channels, 2)
+        self._t = np.empty(rows)
+        self._x = np.empty((rows, channels), inlet.np_dtype)
+        self._error = ctypes.c_int()
+        self._inlet = inlet  # Keeps the handle alive.
+        self._wait = inlet.do_pull_chunk
+        # Draining never blocks, so it need not give the GIL to another source's thread.
+        address = ctypes.cast(inlet.do_pull_chunk, ctypes.c_void_p).value or 0
+        self._drain = ctypes.PYFUNCTYPE(ctypes.c_ulong)(address)
+
+        def arguments(start: int, count: int, wait_s: float) -> tuple[Any, ...]:
+            return (
+                inlet.obj,
+                ctypes.c_void_p(self._x[start:].ctypes.data),
+                ctypes.c_void_p(self._t[start:].ctypes.data),
+                ctypes.c_size_t(count * channels),
+                ctypes.c_size_t(count),
+                ctypes.c_double(wait_s),
+                ctypes.byref(self._error),
+            )
+
+        self._first, self._rest = arguments(0, 1, WAIT_S), arguments(1, rows - 1, 0.0)
+
+    def pull(self, offset_s: float) -> Chunk | None:
+        if not self._wait(*self._first):
+            if self._error.value not in (0, _TIMEOUT):
+                raise Unavailable("the LSL stream was closed or its connection broke")
+            return None
+        count = 1 + self._drain(*self._rest) // self._channels
+        t = self._t[:count]
+        return Chunk(t + offset_s if offset_s else t.copy(), self._x[:count].copy())
