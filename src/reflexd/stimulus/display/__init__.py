@@ -1,0 +1,1 @@
+"""The participant's screen: a process of its own that draws the newest scene."""
