@@ -1,0 +1,148 @@
+"""The OpenBCI Cyton's packets. Pure: bytes in, packets out."""
+
+import struct
+from typing import NamedTuple
+
+from reflexd.core.units import GRAVITY
+
+RATE_HZ = 250.0
+PACKET_BYTES = 33
+HEADER = 0xA0
+GAINS = (1, 2, 4, 6, 8, 12, 24)
+FULL_SCALE = 2**23 - 1
+ACCELERATION_PER_COUNT = 0.002 / 16 * GRAVITY
+
+_AXIS_CODES = b"XxYyZz"
+# 1.5 mV at gain 24. Misaligned bytes almost always step further, and EEG rarely does.
+_ORDINARY_STEP = 1 << 16
+_LOOKAHEAD = 2 * PACKET_BYTES + 2
+
+
+def microvolts_per_count(gain: float = 24) -> float:
+    return 4.5e6 / gain / FULL_SCALE
+
+
+class Packet(NamedTuple):
+    counter: int
+    counts: tuple[int, ...]
+    """Eight converter readings."""
+    acceleration: tuple[int, ...]
+    """The latest x, y and z in counts; zeros until the board has sent any."""
+    footer: int
+
+
+class CytonParser:
+    """Finds packets in a stream of bytes, however it is split or damaged.
+
+    A packet has no checksum. One that continues its predecessors in place, counter, footer and
+    level is passed on at once. Any other waits until the start of the next one vouches for it.
+    """
+
+    def __init__(self) -> None:
+        self.skipped = 0
+        """Bytes so far that belonged to no packet."""
+        self._buffer = b""
+        self._aligned = False
+        self._last: Packet | None = None
+        self._before_last: Packet | None = None
+        self._acceleration: tuple[int, ...] = (0, 0, 0)
+        self._axes = bytearray()
+
+    def feed(self, data: bytes) -> list[Packet]:
+        return self._scan(self._buffer + data, ended=False)
+
+    def flush(self) -> list[Packet]:
+        """What was still waiting when a recording ended."""
+        return self._scan(self._buffer, ended=True)
+
+    def _scan(self, buffer: bytes, ended: bool) -> list[Packet]:
+        packets, at = [], 0
+        while len(buffer) - at >= PACKET_BYTES:
+            verdict: bool | None = False
+            if buffer[at] == HEADER and buffer[at + 32] >> 4 == 0xC:
+                window = buffer[at : at + _LOOKAHEAD]
+                counts = tuple(
+                    [int.from_bytes(window[i : i + 3], signed=True) for i in range(2, 26, 3)]
+                )
+                verdict = self._continues(window, counts) or self._vouched_for(window, ended)
+            if verdict is None:
+                break
+            if verdict:
+                packets.append(self._accept(window, counts))
+                at += PACKET_BYTES
+            else:
+                found = buffer.find(HEADER, at + 1)
+                step = (len(buffer) if found < 0 else found) - at
+                self.skipped += step
+                at += step
+            self._aligned = verdict
+        self._buffer = buffer[at:]
+        return packets
+
+    def _continues(self, window: bytes, counts: tuple[int, ...]) -> bool:
+        last = self._last
+        if not (self._aligned and last):
+            return False
+        if window[1] != (last.counter + 1) & 0xFF or window[32] != last.footer:
+            return False
+        if bytes((last.footer, HEADER)) in window[2:32]:  # The next packet may have slid in.
+            return False
+        # With a Daisy, the same channels come in every other packet.
+        return _is_near(counts, last) or _is_near(counts, self._before_last)
+
+    def _vouched_for(self, window: bytes, ended: bool) -> bool | None:
+        """None if it is too early to tell."""
+        if len(window) < PACKET_BYTES + 2:
+            return (self._aligned and window[33:] in (b"", b"\xa0")) if ended else None
+        if window[33] != HEADER:
+            return False
+        successor = (window[1] + 1) & 0xFF
+        if window[34] == successor:
+            return True
+        if not (self._aligned and self._last):
+            return False
+        if len(window) < _LOOKAHEAD and not ended:
+            return None
+        # Either packets were lost next, or the true successor lies at another offset.
+        expected = (self._last.counter + 2) & 0xFF
+        return not any(
+            bytes((self._last.footer, HEADER, counter)) in window
+            for counter in (successor, expected)
+        )
+
+    def _accept(self, window: bytes, counts: tuple[int, ...]) -> Packet:
+        footer, aux = window[32], window[26:32]
+        if footer == 0xC0 and any(aux):
+            self._acceleration = struct.unpack(">3h", aux)
+        elif footer in (0xC3, 0xC4):
+            self._collect_axis(window[1], aux[0], aux[1])
+        packet = Packet(window[1], counts, self._acceleration, footer)
+        self._before_last, self._last = self._last, packet
+        return packet
+
+    def _collect_axis(self, counter: int, code: int, value: int) -> None:
+        """Beside a timestamp, an axis comes as its high byte and then its low byte."""
+        if self._last and counter != (self._last.counter + 1) & 0xFF:
+            self._axes.clear()
+        place = _AXIS_CODES.find(code)
+        if place < 0:
+            return
+        if place % 2 == 0:
+            self._axes[:] = (place, value)
+        elif self._axes and self._axes[0] == place - 1:
+            axes = list(self._acceleration)
+            axes[place // 2] = int.from_bytes((self._axes[1], value), signed=True)
+            self._acceleration = tuple(axes)
+            self._axes.clear()
+
+
+def _is_near(counts: tuple[int, ...], other: Packet | None) -> bool:
+    if other is None:
+        return False
+    return max([abs(a - b) for a, b in zip(counts, other.counts, strict=True)]) < _ORDINARY_STEP
+
+
+def encode(counter: int, counts: list[int], aux: bytes = bytes(6), footer: int = 0xC0) -> bytes:
+    """One packet, as the dongle sends it."""
+    body = b"".join(count.to_bytes(3, signed=True) for count in counts)
+    return bytes((HEADER, counter & 0xFF)) + body + aux + bytes((footer,))
