@@ -1,0 +1,6 @@
+"""The envelope and phase of a rhythm at a chosen delay (Smetanin, Lebedev and Ossadtchi 2018)."""
+
+from reflexd.filters.envelope.settings import EnvelopeSettings
+from reflexd.filters.envelope.stage import Envelope
+
+__all__ = ["Envelope", "EnvelopeSettings"]

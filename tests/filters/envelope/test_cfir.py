@@ -1,0 +1,98 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from reflexd.core.errors import SettingError
+from reflexd.core.settings import parse
+from reflexd.filters.envelope import Envelope
+from tests.filters.envelope import reference
+from tests.support.contract import check_contract, chunk_of, stream
+
+
+def make(channels=("P4",), rate=500, **keys):
+    table = {"kind": "envelope", "input": "eeg", **keys}
+    if "keep" in table:
+        table["channels"] = table.pop("keep")
+    return Envelope(parse(Envelope.Settings, table), stream(channels, rate))
+
+
+def noise(samples, channels=1):
+    return np.random.default_rng(0).normal(0, 10, (samples, channels))
+
+
+@pytest.mark.parametrize("delay_ms", [-100, 0, 100])
+def test_real_eeg_on_100_mv_scores_as_the_reference_does_without_it(data, delay_ms):
+    for names, x in reference.people(data):
+        p4 = x[:, names.index("EEG P4")]
+        ours = make(names, keep=["P4"], delay_ms=delay_ms).process(chunk_of(x + 1e5, 500)).x[:, 0]
+        expected = reference.score(reference.cfir(p4, delay_ms), p4, delay_ms)
+        assert reference.score(ours, p4, delay_ms) == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.parametrize("rate", [160, 500, 2048])
+def test_contract(rate):
+    chunk = chunk_of(noise(3 * rate, 3) + 1e5, rate)
+    check_contract(lambda: make("abc", rate, keep=["c", "a"], delay_ms=-50), chunk)
+
+
+@pytest.mark.parametrize("rate", [250, 4000])
+def test_an_offset_never_shows_even_after_it_steps(rate):
+    x = np.r_[np.full(rate, 1e5), np.full(2 * rate, -1e5)]
+    envelope = make(rate=rate).process(chunk_of(x, rate)).x[:, 0]
+    assert envelope[:rate].max() == 0
+    assert envelope[2 * rate + 10 :].max() < 1e-6
+
+
+@pytest.mark.parametrize("rate", [128, 500, 1000, 4000, 16384])
+def test_amplitude_phase_and_delay_hold_at_any_rate(rate):
+    t = np.arange(8 * rate) / rate
+
+    def rhythm(t):
+        return 20 * np.exp(-((t - 4) ** 2)) * np.exp(2j * np.pi * 10.3 * t)
+
+    stage = make(rate=rate, delay_ms=1000)
+    envelope, phase = stage.process(chunk_of(rhythm(t).real, rate)).x.T
+    expected = rhythm(t - stage.delay_s)
+    np.testing.assert_allclose(envelope, abs(expected), atol=1)
+    strong = abs(expected) > 10
+    assert abs(np.angle(np.exp(1j * phase) / expected)[strong]).max() < 0.01
+
+
+def test_outputs_are_named_after_their_channels_when_there_are_several():
+    assert make().output.channels == ("envelope", "phase")
+    several = make(["EEG P4", "Oz.."]).output
+    assert several.channels == ("envelope_P4", "phase_P4", "envelope_Oz", "phase_Oz")
+    assert several.units == ("µV", "rad", "µV", "rad")
+
+
+def test_recovering_one_channel_leaves_the_other_alone():
+    chunk = chunk_of(noise(2000, 2), 1000)
+    stage = make("ab", 1000)
+    stage.process(chunk.part(0, 1001))
+    stage.recover([0])
+    after = stage.process(chunk.part(1001)).x
+    np.testing.assert_array_equal(after[:, :2], make("ab", 1000).process(chunk.part(1001)).x[:, :2])
+    np.testing.assert_array_equal(after[:, 2:], make("ab", 1000).process(chunk).x[1001:, 2:])
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"band_hz": [8, 250]}, "band_hz: 250 Hz is not below half"),
+        ({"keep": ["P44"]}, 'Did you mean "P4"'),
+        ({"window_ms": 60000}, "window_ms: .* Use 16 to 8000 ms"),
+    ],
+)
+def test_wrong_settings_are_refused(keys, message):
+    with pytest.raises(SettingError, match=message):
+        make(**keys)
+
+
+def test_the_live_path_leaves_heavy_modules_unloaded():
+    code = (
+        "import sys, reflexd.filters.envelope;"
+        "assert not {'scipy.signal', 'scipy.optimize', 'onnxruntime'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
