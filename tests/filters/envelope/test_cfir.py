@@ -56,8 +56,10 @@ def test_amplitude_phase_and_delay_hold_at_any_rate(rate):
     envelope, phase = stage.process(chunk_of(rhythm(t).real, rate)).x.T
     expected = rhythm(t - stage.delay_s)
     np.testing.assert_allclose(envelope, abs(expected), atol=1)
-    strong = abs(expected) > 10
-    assert abs(np.angle(np.exp(1j * phase) / expected)[strong]).max() < 0.01
+    error = abs(np.angle(np.exp(1j * phase) / expected))
+    assert error[abs(expected) > 10].max() < 0.1
+    # At the peak the passband's ripple cancels, and only a wrong timing would be left.
+    assert error[abs(expected).argmax()] < 0.005
 
 
 def test_outputs_are_named_after_their_channels_when_there_are_several():
