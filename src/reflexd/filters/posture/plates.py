@@ -1,0 +1,169 @@
+"""Finding a plate's channels, and the weights that turn them into forces and a COP."""
+
+import re
+from typing import Literal, NamedTuple
+
+import numpy as np
+from pydantic import PositiveFloat
+
+from reflexd.core.errors import SettingError, listed, suggest
+from reflexd.core.settings import Settings
+from reflexd.core.stream import Array, StreamInfo
+from reflexd.core.units import METRE, NEWTON, NEWTON_METRE, canonical
+
+_SIX_AXIS = ("Fz", "Mx", "My")
+_CELLS = ("Fz1", "Fz2", "Fz3", "Fz4")
+_READY = ("COPx", "COPy")
+_SHEAR_X, _SHEAR_Y = ("Fx", "Fx12", "Fx34"), ("Fy", "Fy14", "Fy23")
+_ROLES = (*_SHEAR_X, *_SHEAR_Y, *_SIX_AXIS, "Mz", *_CELLS, *_READY)
+_TURNS = {
+    "x": [[1, 0], [0, 1]],
+    "-x": [[-1, 0], [0, -1]],
+    "y": [[0, 1], [-1, 0]],
+    "-y": [[0, -1], [1, 0]],
+}
+
+
+class PlateSettings(Settings):
+    prefix: str | None = None
+    """How this plate's channel names begin, such as "FP1", or "left" for an input of that name."""
+    channels: dict[str, str] | None = None
+    """Channels by role, where their names do not say: `channels = {Fz = "ch3", Mx = "ch4", ...}`.
+    Roles are Fx, Fy, Fz, Mx, My; Fz1 to Fz4, Fx12, Fx34, Fy14, Fy23; COPx, COPy."""
+    anterior: Literal["x", "-x", "y", "-y"] = "x"
+    """The plate's axis along which the person faces."""
+    origin_depth_cm: float = 0
+    """How far the plate's origin lies below its surface. Negative if the z axis points up."""
+    sensor_spacing_cm: tuple[PositiveFloat, PositiveFloat] | None = None
+    """Between the sensors of a four-cell or eight-channel plate, along x and along y."""
+    position_cm: tuple[float, float] = (0, 0)
+    """Where the plate's origin lies, as [AP, ML]. It is added to the COP."""
+
+
+class Plate(NamedTuple):
+    weights: Array
+    """(5, channels): shear AP and ML, vertical force, then COP AP and ML in cm times that force."""
+    ready: bool
+    """The last two rows give the COP itself."""
+    position_cm: tuple[float, float]
+
+    @property
+    def has_shear(self) -> bool:
+        return bool(self.weights[0].any())
+
+    @property
+    def has_load(self) -> bool:
+        return bool(self.weights[2].any())
+
+
+def plate_of(settings: PlateSettings, info: StreamInfo) -> Plate:
+    found = _named(settings, info) if settings.channels else _discovered(settings.prefix, info)
+
+    def row(unit: str, *roles: str) -> Array:
+        weights = np.zeros(len(info.channels))
+        for role in roles:
+            if role in found:
+                weights[found[role]] += _factor(info, found[role], unit)
+        return weights
+
+    def shear(total: str, *halves: str) -> Array:
+        if total in found:
+            return row(NEWTON, total)
+        return row(NEWTON, *(halves if found.keys() >= set(halves) else ()))
+
+    horizontal = np.array([shear(*_SHEAR_X), shear(*_SHEAR_Y)])
+    ready = False
+    if found.keys() >= set(_SIX_AXIS):
+        vertical = row(NEWTON, "Fz")
+        lever = 100 * np.array([-row(NEWTON_METRE, "My"), row(NEWTON_METRE, "Mx")])
+    elif found.keys() >= set(_CELLS):
+        if settings.sensor_spacing_cm is None:
+            raise SettingError(
+                "sensor_spacing_cm",
+                "a plate with four vertical sensors needs it. Give their distances as [x, y].",
+            )
+        one, two, three, four = (row(NEWTON, role) for role in _CELLS)
+        vertical = one + two + three + four
+        lever = np.array([one - two - three + four, one + two - three - four])
+        lever *= np.array(settings.sensor_spacing_cm)[:, None] / 2
+    elif found.keys() >= set(_READY):
+        ready, vertical = True, row(NEWTON, "Fz")
+        lever = 100 * np.array([row(METRE, role) for role in _READY])
+    else:
+        raise SettingError(
+            "prefix" if settings.prefix and not settings.channels else "channels",
+            f"a plate needs Fz, Mx and My; or Fz1 to Fz4; or COPx and COPy. Of these, found "
+            f'{listed(found)} in stream "{info.name}", whose channels are {listed(info.channels)}. '
+            'Name them: channels = {Fz = "...", Mx = "...", My = "..."}.',
+        )
+    if settings.sensor_spacing_cm and (ready or found.keys() >= set(_SIX_AXIS)):
+        raise SettingError("sensor_spacing_cm", "this plate gives moments or a COP. Remove it.")
+    if settings.origin_depth_cm and (ready or not horizontal.any(axis=1).all()):
+        raise SettingError(
+            "origin_depth_cm", "it applies to a COP computed with both shear forces. Remove it."
+        )
+    lever -= settings.origin_depth_cm * horizontal
+    turn = np.array(_TURNS[settings.anterior])
+    weights = np.vstack([turn @ horizontal, vertical, turn @ lever])
+    return Plate(weights, ready, settings.position_cm)
+
+
+def _factor(info: StreamInfo, channel: int, wanted: str) -> float:
+    unit, factor = canonical(info.units[channel])
+    # Without a unit, a COP could as well be in m, cm or mm.
+    if unit != wanted and (unit or wanted == METRE):
+        stated = f"is in {unit}" if unit else "has no unit"
+        raise SettingError(
+            "input",
+            f'channel "{info.channels[channel]}" {stated}, but its role needs {wanted} or a '
+            "multiple. State the unit with the source's units key.",
+        )
+    return factor
+
+
+def _named(settings: PlateSettings, info: StreamInfo) -> dict[str, int]:
+    if settings.prefix:
+        raise SettingError("prefix", "channels already names this plate's channels. Remove one.")
+    roles = {role.casefold(): role for role in _ROLES}
+    found: dict[str, int] = {}
+    for role, name in (settings.channels or {}).items():
+        key = f"channels.{role}"
+        if role.casefold() not in roles:
+            raise SettingError(key, f"unknown role. {suggest(role, _ROLES)}")
+        if (index := info.index(name, key)) in found.values():
+            raise SettingError(key, f'"{name}" already has another role. Name another channel.')
+        found[roles[role.casefold()]] = index
+    return found
+
+
+def _words(name: str) -> list[str]:
+    """Without a unit in brackets, and with `Force X` as `f x`."""
+    bare = re.sub(r"[\[(].*", "", name.casefold())
+    return re.findall(r"[^\W_]+", bare.replace("force", "f").replace("moment", "m"))
+
+
+def _discovered(prefix: str | None, info: StreamInfo) -> dict[str, int]:
+    start = "".join(_words(prefix or ""))
+    found: dict[str, int] = {}
+    for index, name in enumerate(info.channels):
+        words = _words(name)
+        whole = "".join(words)
+        if not whole.startswith(start):
+            continue
+        endings = {"".join(words[first:]) for first in range(len(words))}
+        if start:
+            rest = whole.removeprefix(start)
+            if rest[:1].isdigit() and start[-1].isdigit() and words[0] != start:
+                continue  # FP1 is not FP12.
+            endings |= {rest, "f" + rest}  # Kistler's F1z3 is Fz3 of plate 1.
+        for role in _ROLES:
+            if role.casefold() not in endings:
+                continue
+            if role in found:
+                raise SettingError(
+                    "prefix",
+                    f'both "{info.channels[found[role]]}" and "{name}" could be {role}. Choose '
+                    "one plate with prefix, or combine them with plates.",
+                )
+            found[role] = index
+    return found
