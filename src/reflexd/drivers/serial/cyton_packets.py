@@ -9,12 +9,14 @@ RATE_HZ = 250.0
 PACKET_BYTES = 33
 HEADER = 0xA0
 GAINS = (1, 2, 4, 6, 8, 12, 24)
+CHANNEL_CODES = b"12345678QWERTYUI"
 FULL_SCALE = 2**23 - 1
 ACCELERATION_PER_COUNT = 0.002 / 16 * GRAVITY
 
 _AXIS_CODES = b"XxYyZz"
 # 1.5 mV at gain 24. Misaligned bytes almost always step further, and EEG rarely does.
 _ORDINARY_STEP = 1 << 16
+_ORDINARY_JOLT = 2000  # A quarter of g.
 _LOOKAHEAD = 2 * PACKET_BYTES + 2
 
 
@@ -87,6 +89,10 @@ class CytonParser:
             return False
         if bytes((last.footer, HEADER)) in window[2:32]:  # The next packet may have slid in.
             return False
+        if last.footer == 0xC0 and any(window[26:32]):
+            axes = zip(struct.unpack_from(">3h", window, 26), last.acceleration, strict=True)
+            if max(abs(a - b) for a, b in axes) >= _ORDINARY_JOLT:
+                return False
         # With a Daisy, the same channels come in every other packet.
         return _is_near(counts, last) or _is_near(counts, self._before_last)
 
@@ -101,8 +107,11 @@ class CytonParser:
             return True
         if not (self._aligned and self._last):
             return False
-        if len(window) < _LOOKAHEAD and not ended:
-            return None
+        if len(window) < _LOOKAHEAD:
+            if not ended:
+                return None
+        elif window[65] >> 4 != 0xC or window[66] != HEADER or window[67] == window[34]:
+            return False
         # Either packets were lost next, or the true successor lies at another offset.
         expected = (self._last.counter + 2) & 0xFF
         return not any(

@@ -1,0 +1,1 @@
+"""Devices emulated byte for byte on a pseudo-terminal."""
