@@ -41,6 +41,8 @@ class RecordedStream:
     """In reflexd's own recordings, the rig source that this stream was."""
     stage: str | None = None
     """In reflexd's own recordings, the stage that put this stream out."""
+    events: tuple[Event, ...] = ()
+    """A text stream's own markers. They are among the recording's events too."""
 
     @classmethod
     def in_memory(cls, info: StreamInfo, chunk: Chunk, **rest: Any) -> "RecordedStream":

@@ -1,0 +1,83 @@
+"""Channel names and the units that are written into them."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+
+from reflexd.core import units
+
+TIME_UNITS = {
+    spelling: seconds
+    for seconds, spellings in {
+        1.0: "s sec secs second seconds",
+        1e-3: "ms msec millis millisecond milliseconds",
+        1e-6: "us µs μs usec micros microsecond microseconds",
+        1e-9: "ns nanosecond nanoseconds",
+        60.0: "min minutes",
+    }.items()
+    for spelling in spellings.split()
+}
+_OTHER_UNITS = {"%", "hz", "°c", "ut", "µt", "μt", "a.u.", "au", "counts", "kg", "pa", "kpa", "m/s"}
+_BRACKETED = re.compile(r"(.+?)[\s_]*(?:\[([^\[\]]*)\]|\(([^()]*)\))")
+_JOINT = re.compile(r"\s+in\s+|\s*[,/]\s*|[\s_]+")
+# One letter at the end of a name is a unit only on a channel that could measure it.
+_MEASURED_BY = {
+    "g": re.compile(r"acc|^a[_ ]?[xyz]$"),
+    "n": re.compile(r"^f|force|grf|load|cell"),
+    "m": re.compile(r"cop|pos"),
+    "v": re.compile(r"^(?!.*(?:eog|vel|cop|acc|gyr|force|grf))..+"),
+}
+
+
+def is_unit(text: str) -> bool:
+    folded = text.strip().casefold()
+    if not re.search(r"[^\W\d]|[%°]", folded):
+        return False
+    return units.is_known(text) or folded in TIME_UNITS or folded in _OTHER_UNITS
+
+
+def tidy_name(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", name).split())
+
+
+def tidy_unit(unit: str) -> str:
+    """One spelling for a unit that needs no conversion; any other stays as it is."""
+    canonical, factor = units.canonical(unit)
+    return canonical if factor == 1 else unit.strip()
+
+
+def split_unit(header: str) -> tuple[str, str]:
+    """`Fx[N]`, `Fx (N)`, `Fx, N`, `Fx/N` and `Fx_N` all give ("Fx", "N")."""
+    header = tidy_name(header)
+    if found := _BRACKETED.fullmatch(header):
+        name, square, round_ = found.groups()
+        unit = round_ if square is None else square
+        if is_unit(unit) or (square is not None and not square.strip().isdigit()):
+            return name, unit.strip()
+        return header, ""
+    for joint in _JOINT.finditer(header):
+        name, rest = header[: joint.start()], header[joint.end() :]
+        rest = {"ms2": "m/s2", "mps2": "m/s2", "rads": "rad/s"}.get(rest.casefold(), rest)
+        measured_by = _MEASURED_BY.get(rest.casefold())
+        if not name or (measured_by and not measured_by.search(name.casefold())):
+            continue
+        for unit in (rest.replace("_per_", "/").replace("_", "/"), rest):
+            if is_unit(unit) and units.is_known(unit):
+                return name, unit
+    return header, ""
+
+
+def distinct(names: Sequence[str]) -> tuple[str, ...]:
+    """Number the repeats of a name from 2, and call a nameless channel after its place."""
+    seen: Counter[str] = Counter()
+    taken = set(names)
+    result = []
+    for place, given in enumerate(names, 1):
+        base = name = given or f"ch{place}"
+        seen[base] += 1
+        while seen[base] > 1 and (name := f"{base}_{seen[base]}") in taken:
+            seen[base] += 1
+        taken.add(name)
+        result.append(name)
+    return tuple(result)

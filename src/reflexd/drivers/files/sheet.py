@@ -1,0 +1,197 @@
+"""Finds the separator, the header and the rows of a text table."""
+
+import csv
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from reflexd.core.errors import InputError
+from reflexd.drivers.files.limits import check_stream
+from reflexd.drivers.files.names import is_unit
+from reflexd.drivers.files.numbers import is_missing, is_value
+from reflexd.drivers.files.text import Text, settle
+
+SEPARATORS = ("\t", ";", "|", ",", " ")
+MAX_TITLE_LINES = 200
+_SAMPLED_ROWS = 8
+_SAMPLED_CELLS = 32
+_NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_BLANK = ' \t,;|"\xa0'
+_COMMENT = ("#", "%", "//")
+
+
+@dataclass(frozen=True)
+class Sheet:
+    text: Text
+    separator: str
+    title: list[str]
+    """The lines above the header."""
+    header: list[str]
+    """Empty strings if the table has none."""
+    units: list[str]
+    """From a row of their own under the header."""
+    rows: list[str]
+    numbers: list[int]
+    """The line number of each row."""
+
+
+def split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        line = line.replace("\t", " ").strip()
+    if '"' in line:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    return line.split() if separator == " " else line.split(separator)
+
+
+def filled(cells: Sequence[str]) -> list[str]:
+    """Stripped cells, without those that trailing separators add."""
+    kept = [cell.strip() for cell in cells]
+    while kept and not kept[-1]:
+        kept.pop()
+    return kept
+
+
+def content(text: Text) -> list[tuple[int, str]]:
+    """Each line that is not empty, with its number."""
+    lines = [(n, line) for n, line in enumerate(text.lines, 1) if line.strip(_BLANK)]
+    # A spreadsheet that took each line for one cell saves it in quotes.
+    if all(re.fullmatch(r'"(?:[^"]|"")*"', line) for _, line in lines):
+        return [(n, line[1:-1].replace('""', '"')) for n, line in lines]
+    return lines
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip().startswith(_COMMENT) and not line.upper().startswith("#N/A")
+
+
+def uncommented(line: str) -> str:
+    return line.lstrip("#%/ ") if is_comment(line) and line[1:2] not in "\t;,|" else line
+
+
+def find_sheet(text: Text, stated: str | None) -> Sheet:
+    lines = content(text)
+    top = [line for _, line in lines[: MAX_TITLE_LINES + _SAMPLED_ROWS]]
+    layouts = {mark: _layout(top, mark) for mark in _candidates(stated)}
+    separator = max(layouts, key=lambda mark: layouts[mark][0])
+    _, first, above = layouts[separator]
+    if first is None:
+        raise InputError(
+            "it has no rows of numbers. A table has a header, then one row a sample. "
+            f"If it does, name the separator, such as {settle('separator', ';')}."
+        )
+    width = max(len(filled(split(line, separator))) for line in top[first:][:_SAMPLED_ROWS])
+    header, units = [""] * width, []
+    if above:
+        header = filled(split(uncommented(top[above[0]]), separator))
+        header = _rejoined(header) if separator == " " else header
+    if len(above) > 1:
+        units = [cell.strip("[]() ") for cell in filled(split(top[above[1]], separator))]
+    check_stream("table", len(header) - 1, 0)
+    repeats = {top[i] for i in above}
+    body = [(n, line) for n, line in lines[first:] if line not in repeats and not is_comment(line)]
+    return Sheet(
+        text,
+        separator,
+        top[: above[0] if above else first],
+        header,
+        (units + [""] * len(header))[: len(header)],
+        [line for _, line in body],
+        [n for n, _ in body],
+    )
+
+
+def _candidates(stated: str | None) -> Sequence[str]:
+    if stated is None:
+        return SEPARATORS
+    mark = _NAMED.get(stated.casefold(), stated)
+    if len(mark) != 1 or mark in '"\r\n':
+        raise InputError(
+            f'the separator must be one character or "tab", not "{stated}". '
+            f"Try {settle('separator', ';')}."
+        )
+    return [mark]
+
+
+def _share(cells: Sequence[str], test: Callable[[str], bool]) -> float:
+    stated = [cell for cell in cells if not is_missing(cell)][:_SAMPLED_CELLS]
+    return sum(map(test, stated)) / len(stated) if stated else 0.0
+
+
+def _layout(top: Sequence[str], mark: str) -> tuple[tuple[float, ...], int | None, list[int]]:
+    """How well a separator fits, where the rows begin, and where the header and its units are."""
+    rows = [filled(split(uncommented(line), mark)) for line in top]
+    shares = [
+        0.0 if is_comment(line) else _share(cells, is_value)
+        for line, cells in zip(top, rows, strict=True)
+    ]
+    numeric = [i for i, share in enumerate(shares) if share >= 0.5]
+    if not numeric:
+        return (0,), None, []
+    # Titles such as "Rate,100" hold numbers too: the rows begin where the last ones' shape does.
+    widths = sorted(len(rows[i]) for i in numeric[-_SAMPLED_ROWS:])
+    width = widths[len(widths) // 2]
+    headers = [
+        i
+        for i in range(numeric[-1])
+        if shares[i] < 0.5 and 2 * len(rows[i]) > width and _heads(rows, i, shares, numeric[-1])
+    ]
+    fitting = [i for i in headers if len(_rejoined(rows[i])) >= width or len(rows[i]) == width]
+    header = _lowest_of_first_block(fitting or headers, rows, shares, width)
+    if header is None:
+        first = next(i for i in numeric if len(rows[i]) >= width)
+        above = []
+    else:
+        above = [header, header + 1] if _is_units(rows[header + 1]) else [header]
+        first = above[-1] + 1
+    sample = [i for i in numeric if i >= first][:_SAMPLED_ROWS]
+    cells = sum(shares[i] for i in sample) / max(len(sample), 1)
+    named = len(_rejoined(rows[above[0]]) if mark == " " else rows[above[0]]) if above else 0
+    fits = bool(above) and width <= named <= 2 * width
+    return (1 + cells * (1 + fits), width > 1 and (fits or not above)), first, above
+
+
+def _heads(rows: Sequence[list[str]], i: int, shares: Sequence[float], last: int) -> bool:
+    """Whether rows of numbers follow this line, perhaps after its units or a rule."""
+    if _is_rule(rows[i]) or (i and _is_units(rows[i]) and len(rows[i - 1]) >= len(rows[i])):
+        return False
+    return any(share >= 0.5 for share in shares[i + 1 : last + 1])
+
+
+def _lowest_of_first_block(
+    headers: Sequence[int], rows: Sequence[list[str]], shares: Sequence[float], width: int
+) -> int | None:
+    """The last candidate above the first row that is all the table's width and begins a number."""
+    if not headers:
+        return None
+    start = next(
+        (
+            i
+            for i in range(headers[0], len(rows))
+            if shares[i] >= 0.5 and len(rows[i]) >= width and (shares[i] > 0.5 or width > 2)
+        ),
+        len(rows),
+    )
+    above = [i for i in headers if i < start]
+    # A comment between the header and the rows may be as wide, but rarely exactly.
+    exact = [i for i in above if len(rows[i]) == width]
+    return (exact or above)[-1]
+
+
+def _is_rule(cells: Sequence[str]) -> bool:
+    return not "".join(cells).strip("-=_:+ ")
+
+
+def _is_units(cells: Sequence[str]) -> bool:
+    bare = [cell.strip("[]() ") for cell in cells]
+    return _share(bare, is_unit) >= 0.5 or _is_rule(cells)
+
+
+def _rejoined(cells: Sequence[str]) -> list[str]:
+    """Put `Fx (N)` together again where spaces separate the columns."""
+    joined: list[str] = []
+    for cell in cells:
+        if joined and cell.startswith(("[", "(")):
+            joined[-1] += f" {cell}"
+        else:
+            joined.append(cell)
+    return joined

@@ -1,0 +1,1 @@
+"""XDF: the recorder, and a reader that survives damage."""

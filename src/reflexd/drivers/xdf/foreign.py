@@ -1,0 +1,106 @@
+"""XDF files of other programs. pyxdf reads the intact chunks and brings the clocks together."""
+
+import io
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyxdf
+
+from reflexd.core.errors import InputError
+from reflexd.core.recording import RecordedStream, Recording
+from reflexd.core.stream import Array, Chunk, Event, StreamInfo, default_labels
+from reflexd.drivers.files.timing import even_times, nominal_rate, period_of
+from reflexd.drivers.xdf import layout
+from reflexd.drivers.xdf.scan import Scan, Track
+
+
+def read_foreign(path: Path, found: Scan) -> Recording:
+    notes = list(found.warnings)
+    with _quietly():
+        source = _intact(path, found) if found.warnings else path
+        loaded, _ = pyxdf.load_xdf(source, dejitter_timestamps=False)
+        streams = [_stream(found.tracks[s["info"]["stream_id"]], s, notes) for s in loaded]
+    events = sorted((e for stream in streams for e in stream.events), key=lambda event: event.t)
+    return Recording(path.name, tuple(streams), tuple(events), warnings=tuple(notes))
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    logger = logging.getLogger("pyxdf.pyxdf")
+    was_disabled, logger.disabled = logger.disabled, True
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            yield
+    except Exception as error:
+        raise InputError(f"it cannot be read as XDF ({error!r:.200}). Use another copy.") from error
+    finally:
+        logger.disabled = was_disabled
+
+
+def _intact(path: Path, found: Scan) -> io.BytesIO:
+    parts = [layout.MAGIC]
+    with path.open("rb") as file:
+        for start, end in found.intact:
+            file.seek(start)
+            parts.append(file.read(end - start))
+    return io.BytesIO(b"".join(parts))
+
+
+def _info(track: Track) -> StreamInfo:
+    described = track.xml.findall("desc/channels/channel")
+    labels, units = list(default_labels(track.channels)), [""] * track.channels
+    if len(described) == track.channels:
+        for i, channel in enumerate(described):
+            label = channel.findtext("label") or channel.findtext("name") or ""
+            labels[i] = label.strip() or labels[i]
+            units[i] = channel.findtext("unit", "").strip()
+    name, kind, source_id = (track.xml.findtext(key, "") for key in ("name", "type", "source_id"))
+    rate_hz = float(track.xml.findtext("nominal_srate", ""))
+    # Whatever rate a marker stream declares, its times are those of single events.
+    text = track.channel_format == layout.STRING or (
+        kind.casefold() in ("markers", "marker", "events") and not rate_hz
+    )
+    return StreamInfo(
+        name, tuple(labels), tuple(units), 0.0 if text else rate_hz, kind, source_id, text
+    )
+
+
+def _stream(track: Track, loaded: dict[str, Any], notes: list[str]) -> RecordedStream:
+    info = _info(track)
+    t, x = np.asarray(loaded["time_stamps"], float), loaded["time_series"]
+    if info.text:
+        events = tuple(
+            Event(time, _label(row))
+            for time, row in zip(t.tolist(), x, strict=True)
+            if time == time
+        )
+        start, stop = (events[0].t, events[-1].t) if events else (0.0, 0.0)
+        return RecordedStream(info, len(events), start, stop, lambda: iter(()), events=events)
+    if not np.isfinite(t).all():
+        t, x = t[np.isfinite(t)], x[np.isfinite(t)]
+    if info.rate_hz and len(t) > 1:
+        t = _even(info, t, notes)
+    return RecordedStream.in_memory(info, Chunk(t, x))
+
+
+def _label(row: Any) -> str:
+    return " ".join(cell if isinstance(cell, str) else f"{cell:.12g}" for cell in row).strip()
+
+
+def _even(info: StreamInfo, t: Array, notes: list[str]) -> Array:
+    period = period_of(t)
+    if period and len(t) > 100 and abs(period * info.rate_hz - 1) > 0.1:
+        notes.append(
+            f'stream "{info.name}" declares {info.rate_hz:g} Hz, but its times give '
+            f"{nominal_rate(t, period):.4g} Hz."
+        )
+    t, gaps = even_times(t, info.rate_hz)
+    if gaps:
+        notes.append(f'gaps in stream "{info.name}", where samples were lost: {gaps}.')
+    return t
