@@ -1,0 +1,162 @@
+"""Training examples for `fall`: features of recorded runs, and of variants of them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter1d
+
+from reflexd.core.errors import SettingError
+from reflexd.core.fitting import Job, Run
+from reflexd.core.stream import Array
+from reflexd.core.units import GRAVITY
+from reflexd.models.fall import WARMUP_S, FallSettings, imu_columns
+from reflexd.models.motion import WIDTH, Features, MotionFeatures
+
+FRAMES = 50
+"""Moments at which an event's window is seen."""
+
+_VERSIONS = 9
+_MOST_OTHERS = 90_000
+_BLOCK_S = 10
+_PIECE = 20_000
+
+Rows = NDArray[np.intp]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One run's IMU. Times count from its first sample."""
+
+    x: Array
+    """(samples, 6), NaN where faulty."""
+    rate_hz: float
+    events: Array
+    window_s: tuple[float, float]
+
+    @classmethod
+    def of(cls, run: Run, settings: FallSettings) -> "Trial":
+        columns = imu_columns(settings, run.info)
+        x = np.ascontiguousarray(run.x[:, columns])
+        if run.faulty is not None:
+            x[run.faulty[:, columns]] = np.nan
+        sizes = np.linalg.norm(x[np.isfinite(x).all(axis=1), :3], axis=1)
+        if len(sizes) > run.info.rate_hz and not 0.5 < np.median(sizes) / GRAVITY < 2:
+            raise SettingError(
+                "input",
+                f"in {run.name} the accelerometer reads {np.median(sizes):.3g} m/s² where gravity "
+                'is 9.8. State the source\'s units, such as "g", and leave gravity in.',
+            )
+        # By sample, since the real rate may differ from the nominal one.
+        onsets = run.onsets(settings.event)
+        nearest = np.searchsorted(run.t, onsets).clip(max=len(x) - 1)
+        events = np.sort(nearest / run.info.rate_hz + onsets - run.t[nearest])
+        return cls(x, run.info.rate_hz, events, settings.window_s)
+
+    def pieces(self, hop: int) -> Iterator[Features]:
+        """The features of every `hop`th sample, in pieces: an hour's would not fit at once."""
+        tracker = MotionFeatures(range(6), self.rate_hz)
+        for start in range(0, len(self.x), _PIECE * hop):
+            x = self.x[start : start + _PIECE * hop]
+            piece = np.empty((-(-len(x) // hop), WIDTH), np.float32)
+            tracker.write(x, 0, hop, piece)
+            yield piece
+
+    def features(self, samples: Rows) -> Features:
+        """The features at these samples, in the same shape."""
+        wanted = np.empty((*samples.shape, WIDTH), np.float32)
+        for number, piece in enumerate(self.pieces(1)):
+            here = samples // _PIECE == number
+            wanted[here] = piece[samples[here] % _PIECE]
+        return wanted
+
+    def windows(self) -> Rows:
+        """(events, FRAMES) samples, for the events whose whole window is in the run."""
+        t = self.events[:, None] + np.linspace(*self.window_s, FRAMES + 1)[1:]
+        samples = np.floor(t * self.rate_hz + 1e-6).astype(np.intp)
+        return samples[(samples[:, 0] >= 0) & (samples[:, -1] < len(self.x))]
+
+    def uneventful(self, t: Array) -> NDArray[np.bool_]:
+        """Where a detection is a false alarm: not in warm-up, a window or its aftermath."""
+        start, stop = self.window_s
+        begun = np.searchsorted(self.events + start - 0.1 * abs(start), t, "right")
+        over = np.searchsorted(self.events + stop + 2 * (stop - start), t)
+        return (t >= WARMUP_S) & (begun == over)
+
+    def blocks(self, t: Array) -> Rows:
+        """Which part of the run each time is in. A part holds one event at most, and all of it."""
+        if not len(self.events):
+            return (t // _BLOCK_S).astype(np.intp)
+        centres = self.events + np.mean(self.window_s)
+        return np.searchsorted((centres[1:] + centres[:-1]) / 2, t)
+
+
+class Examples(NamedTuple):
+    features: Features
+    """(events, FRAMES, features), or (moments, features) without an event."""
+    trial: Rows
+    t: Array
+    """When in the trial each lies."""
+
+
+def draw_examples(trials: Sequence[Trial], job: Job) -> tuple[Examples, Examples]:
+    """The windows of events, and moments without one."""
+    rng = np.random.default_rng(job.seed)
+    wanted_per_s = _MOST_OTHERS / _VERSIONS / sum(_interest(t).sum() / t.rate_hz for t in trials)
+    found: tuple[list[Examples], list[Examples]] = [], []
+    for number, original in enumerate(trials):
+        job.progress("drawing examples", number / len(trials))
+        for version in range(_VERSIONS):
+            trial, speed, lead_s = vary(original, rng) if version else (original, 1.0, 0.0)
+            t = np.arange(len(trial.x)) / trial.rate_hz
+            drawn = rng.random(len(t)) * trial.rate_hz < wanted_per_s * _interest(trial)
+            others = np.flatnonzero(drawn & trial.uneventful(t) & (t >= lead_s))
+            windows = trial.windows()
+            rows = trial.features(np.concatenate([windows.ravel(), others]))
+            seen, rest = rows[: windows.size].reshape(-1, FRAMES, WIDTH), rows[windows.size :]
+            for examples, features, at, whole in (
+                (found[0], seen, windows[:, FRAMES // 2], np.isfinite(seen[..., 0]).all(axis=1)),
+                (found[1], rest, others, np.isfinite(rest[:, 0])),
+            ):
+                when = (t[at[whole]] - lead_s) * speed
+                examples.append(Examples(features[whole], np.full(len(when), number), when))
+    events, moments = (Examples(*map(np.concatenate, zip(*e, strict=True))) for e in found)
+    return events, moments
+
+
+def _interest(trial: Trial) -> Array:
+    """Stillness teaches little, so brisk movement is drawn more often."""
+    return 0.07 + (np.einsum("ij,ij->i", trial.x[:, 3:], trial.x[:, 3:]) > 0.6**2)
+
+
+def vary(trial: Trial, rng: np.random.Generator) -> tuple[Trial, float, float]:
+    """The trial as another person and sensor might give it, its speed, and its added lead-in."""
+    if len(trial.x) < 3 * trial.rate_hz:
+        return trial, 1.0, 0.0
+    rate_hz = min(trial.rate_hz, rng.choice([50.0, 100.0, 100.0, 200.0]))
+    speed = np.exp(rng.uniform(-0.15, 0.15))
+    samples = np.arange(len(trial.x))
+    places = np.arange(0, len(samples) - 1, speed * trial.rate_hz / rate_hz)
+    x = np.column_stack([np.interp(places, samples, column) for column in trial.x.T])
+    acceleration, spin = x[:, :3], x[:, 3:]
+    spin *= speed * np.exp(rng.uniform(-0.1, 0.1))
+    # Worn a few centimetres away, a sensor also feels the turning of the body.
+    arm = rng.normal(0, 0.04, 3)
+    smooth = uniform_filter1d(np.nan_to_num(spin), max(1, round(0.045 * rate_hz)), axis=0)
+    acceleration += np.cross(np.gradient(smooth, axis=0) * rate_hz, arm)
+    acceleration += np.cross(spin, np.cross(spin, arm))
+
+    second = round(rate_hz)
+    if rng.random() < 0.5:
+        # Live, the slow means have long settled. Playing the start to and fro settles them here.
+        backward = x[:second][::-1] * (1, 1, 1, -1, -1, -1)
+        x, lead = np.concatenate([*[x[:second], backward] * 4, x]), 8 * second
+    else:
+        lead = -int(rng.integers(second))
+        x = x[-lead:]
+    x[:, :3] *= rng.normal(1, 0.015, 3)
+    x += rng.normal(0, [0.25] * 3 + [0.02] * 3)
+    events = trial.events / speed + lead / rate_hz
+    return Trial(x, rate_hz, events, trial.window_s), speed, lead / rate_hz
