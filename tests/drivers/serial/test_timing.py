@@ -149,3 +149,13 @@ def test_times_rise_and_are_never_in_the_future_whatever_arrives(history, modulu
     steps, waits = np.array([(1, 0.004)] * 100 + history).T
     got, _, _ = stamped(np.cumsum(steps).astype(int), START + np.cumsum(waits), 250, modulus)
     assert (np.diff(got) > 0).all()
+
+
+@pytest.mark.parametrize(("modulus", "rate_hz"), [(256, 250), (None, 100)])
+def test_a_device_that_paces_itself_with_delays_stays_fresh(modulus, rate_hz):
+    numbers = np.arange(20 * rate_hz)
+    slowness = 1.04 + 0.04 * np.sign(np.sin(numbers / rate_hz))
+    true_t = START + np.cumsum(slowness) / rate_hz
+    _, t, clock = stamped(numbers, true_t + 0.0002, rate_hz, modulus)
+    assert (clock.lost, clock.paused_s) == (0, 0)
+    assert np.abs(t - true_t).max() < 0.016

@@ -9,7 +9,7 @@ from typing import Protocol, TypeVar
 from pydantic import Field, NonNegativeFloat
 
 from reflexd.core.clock import now
-from reflexd.core.driver import Driver, Report, SourceSettings
+from reflexd.core.driver import Driver, HealthSettings, Report, SourceSettings
 from reflexd.core.errors import SettingError, Unavailable
 from reflexd.core.settings import RelativePath
 from reflexd.core.stream import Chunk, StreamInfo
@@ -36,6 +36,11 @@ class Decoder(Protocol):
     def decode(self, data: bytes) -> Decoded: ...
 
 
+class CountedHealth(HealthSettings):
+    gap_ms: NonNegativeFloat = 0
+    """With 0 every lost sample is a gap, since a serial source's timestamps never jitter."""
+
+
 class PortSettings(SourceSettings):
     port: RelativePath
     """The device, such as "/dev/ttyUSB0". A name in /dev/serial/by-id/ survives replugging."""
@@ -43,6 +48,8 @@ class PortSettings(SourceSettings):
     """How long the quickest sample takes from the sensor to the port. It counts against budgets."""
     offer_lsl: str | None = Field(None, min_length=1, max_length=200)
     """Also send the samples as an LSL stream of this name."""
+    health: CountedHealth = Field(default_factory=CountedHealth)
+    """When the source counts as faulty."""
 
 
 S = TypeVar("S", bound=PortSettings)

@@ -9,7 +9,7 @@ Point = tuple[int, float]
 
 _BLOCK_S = 0.25
 _HISTORY_BLOCKS = 120
-_PHASE_S = 1.0
+_WANDER_S = 0.05
 _BEAT_S = 8.0
 _JITTER_S = 0.004
 
@@ -44,6 +44,8 @@ class Pace:
 
     def restart(self, points: Sequence[Point]) -> None:
         """Forget all but these points."""
+        self._recent: list[Point] = []
+        self._floor: Point | None = None
         self._fit(points)
         stride = max(1, len(points) // 4)
         blocks = (points[start : start + stride] for start in range(0, len(points), stride))
@@ -59,7 +61,14 @@ class Pace:
         point = (number, arrival)
         delay = self._delay(point)
         if delay < self._origin:
-            self._origin = delay
+            self._origin, self._floor = delay, point
+        self._recent.append(point)
+        if len(self._recent) > 3 and arrival - self._recent[0][1] > _WANDER_S:
+            floor = min(self._recent, key=self._delay)
+            if floor is not point:  # Else a backlog may be draining.
+                self._floor = floor
+                self._follow()
+            self._recent.clear()
         if self._best is None or delay < self._delay(self._best):
             self._best = point
         if arrival >= self._block_end:
@@ -72,6 +81,8 @@ class Pace:
         self._points = deque(((n, t + seconds) for n, t in self._points), _HISTORY_BLOCKS)
         self._origin += seconds
         self._best = None
+        self._floor = self._floor and (self._floor[0], self._floor[1] + seconds)
+        self._recent.clear()
 
     def _delay(self, point: Point) -> float:
         return point[1] - point[0] * self.period_s
@@ -84,10 +95,10 @@ class Pace:
             doubt = _JITTER_S / (newest - points[0][1])
             self.period_s = self._nominal_s * (1 + error**3 / (error**2 + doubt**2))
         # An adapter's timer beats slowly against the samples, which hides the phase for a while.
-        self._origin = max(
-            self._least_delay(points, newest - _BEAT_S),
-            self._least_delay(points, newest - max(_PHASE_S, 4 * self.period_s)) - _JITTER_S,
-        )
+        self._origin = min(self._delay(point) for point in points if point[1] >= newest - _BEAT_S)
+        self._follow()
 
-    def _least_delay(self, points: Sequence[Point], since: float) -> float:
-        return min(self._delay(point) for point in points if point[1] >= since)
+    def _follow(self) -> None:
+        """A device that times itself with delays wanders from any line."""
+        if self._floor:
+            self._origin = max(self._origin, self._delay(self._floor) - _JITTER_S)

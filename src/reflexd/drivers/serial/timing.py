@@ -13,7 +13,8 @@ from reflexd.drivers.serial.pace import Pace, Point
 _MARGIN_S = 0.0005
 """Times stay this far behind the earliest arrivals, so that a still earlier one bends nothing."""
 _SLEW_S = 1.0
-_MOST_SLEW = 0.02
+_HURRY_FROM_S, _HURRY_S = 0.002, 0.05
+_MOST_SLEW = 0.2
 _VERDICT_S = 0.2
 _LONGEST_HOLD_S = 2.0
 
@@ -167,7 +168,10 @@ class SampleClock:
                 return None
             span = sum(steps)
         error_s = pace.time_of(self._number) - _MARGIN_S - self._t
-        slew = error_s / max(_SLEW_S, span * pace.period_s)
+        span_s = span * pace.period_s
+        slew = error_s / max(_SLEW_S, span_s)
+        if error_s > _HURRY_FROM_S:
+            slew = min(slew + (error_s - _HURRY_FROM_S) / max(_HURRY_S, span_s), error_s / span_s)
         step_s = pace.period_s * (1 + min(max(slew, -_MOST_SLEW), _MOST_SLEW))
         step_s = min(step_s, (batch.arrival - self._t) / span)  # Never in the future.
         if len(steps) == 1:
