@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -59,6 +59,16 @@ def convolve(
                 y[i, 2 * c], y[i, 2 * c + 1] = real, imaginary
             phase = phase + 1 if phase + 1 < stride else 0
         state[c, _PHASE], state[c, _PLACE] = phase, place
+
+
+class Estimator(Protocol):
+    """Turns rows of the stage's input into rows of its output."""
+
+    def process(self, x: Array) -> Array: ...
+
+    def reset(self) -> None: ...
+
+    def recover(self, inputs: Sequence[int]) -> None: ...
 
 
 class Fir:

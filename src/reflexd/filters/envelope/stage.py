@@ -2,38 +2,87 @@
 
 from collections.abc import Sequence
 
+from reflexd.core.errors import SettingError
 from reflexd.core.stage import Stage
 from reflexd.core.stream import Chunk, StreamInfo
 from reflexd.core.units import RADIAN
+from reflexd.filters.envelope import model
+from reflexd.filters.envelope.classic import Classic
 from reflexd.filters.envelope.design import Grid, cfir
-from reflexd.filters.envelope.fir import Fir
-from reflexd.filters.envelope.settings import EnvelopeSettings
-from reflexd.filters.sections import require_below_nyquist
+from reflexd.filters.envelope.fir import Estimator, Fir
+from reflexd.filters.envelope.settings import CLASSIC, POOLED, EnvelopeSettings
+
+
+def own_channels(settings: EnvelopeSettings, info: StreamInfo) -> list[int]:
+    """The channels whose envelope is wanted."""
+    own = info.indices(settings.channels)
+    if len(set(own)) < len(own):
+        raise SettingError("channels", "a channel is named twice. Remove one.")
+    if settings.method in POOLED and len(own) > 1:
+        raise SettingError(
+            "channels",
+            f'method "{settings.method}" gives the envelope of one channel, not {len(own)}. '
+            "Name one, and add a stage for each of the others.",
+        )
+    return own
 
 
 class Envelope(Stage[EnvelopeSettings]):
     """The amplitude and phase of a rhythm as they were `delay_ms` ago.
 
     Outputs: `envelope` and `phase` (0 at a peak) for one channel; `envelope_P4`, `phase_P4` and so
-    on for several.
+    on for several. The methods "rectify" and "stft" give no phase.
     """
 
     Settings = EnvelopeSettings
+    trainer = "reflexd.filters.envelope.training:fit"
 
     def __init__(self, settings: EnvelopeSettings, info: StreamInfo) -> None:
         super().__init__(settings, info)
-        require_below_nyquist(settings.band_hz[1], info.rate_hz, "band_hz")
-        self.uses = info.indices(settings.channels)
-        grid = Grid.of(info.rate_hz, settings.band_hz[1], settings.window_s)
-        self.delay_s, self.warmup_s = settings.delay_ms / 1000, grid.window_s
-        taps = cfir(grid, settings.band_hz, self.delay_s)
-        self._estimator = Fir(taps[None], self.uses, grid.stride, polar=True)
-        labels = [info.channels[i].removeprefix("EEG ").strip(". ") for i in self.uses]
+        self.uses = own_channels(settings, info)
+        grid = Grid.of(settings, info.rate_hz)
+        self.delay_s, self.warmup_s = settings.delay_s, grid.window_s
+        self.band_hz = settings.band_hz
+        """The band in use, which training may have moved."""
+        fitted = model.load(settings, info) if settings.needs_model else None
+        if fitted:
+            self.uses, self.band_hz = fitted.uses, fitted.band_hz
+        self.own = self.uses[:1] if settings.method in POOLED else self.uses
+        """The input channels whose envelopes are put out."""
+        self._estimator = self._build(grid, fitted)
+        self._each = 1 if settings.method in CLASSIC else 2
+        labels = [info.channels[i].removeprefix("EEG ").strip(". ") for i in self.own]
         suffixes = [f"_{label}" for label in labels] if len(labels) > 1 else [""]
         self.output = info.derive(
-            [name + suffix for suffix in suffixes for name in ("envelope", "phase")],
-            [unit for i in self.uses for unit in (info.units[i], RADIAN)],
+            [name + suffix for suffix in suffixes for name in ("envelope", "phase")[: self._each]],
+            [unit for i in self.own for unit in (info.units[i], RADIAN)[: self._each]],
         )
+
+    def _build(self, grid: Grid, fitted: model.Model | None) -> Estimator:
+        method, band_hz, uses = self.settings.method, self.band_hz, self.uses
+        if method in CLASSIC:
+            classic = Classic(method, grid, band_hz, self.delay_s, uses)
+            self.warmup_s = classic.window_s
+            return classic
+        if method == "cfir" or fitted is None:
+            return Fir(cfir(grid, band_hz, self.delay_s)[None], uses, grid.stride, polar=True)
+        arrays = fitted.arrays
+        # A rate that is a shade off the trained one might round to another grid.
+        grid = Grid(grid.rate_hz, int(arrays["stride"]), arrays["taps"].shape[-1])
+        # Importing a module loads its kernel, which only the rigs that use it should wait for.
+        if method == "adaptive":
+            from reflexd.filters.envelope.adaptive import Adaptive
+
+            return Adaptive(arrays["taps"], arrays["scale"], uses, grid, band_hz, self.settings)
+        if method in POOLED:
+            from reflexd.filters.envelope.network import Network
+            from reflexd.filters.envelope.wiener import Wiener
+
+            wiener = Wiener(arrays["taps"], float(arrays["doubt"]), uses, grid)
+            if fitted.network is None:
+                return wiener
+            return Network(fitted.network, wiener, band_hz, grid.rate_hz, float(arrays["scale"]))
+        return Fir(arrays["taps"], uses, grid.stride, polar=True)
 
     def process(self, chunk: Chunk) -> Chunk:
         return Chunk(chunk.t, self._estimator.process(chunk.x))
@@ -42,7 +91,7 @@ class Envelope(Stage[EnvelopeSettings]):
         self._estimator.reset()
 
     def depends_on(self, output: int) -> Sequence[int]:
-        return [self.uses[output // 2]]
+        return self.uses if self.settings.method in POOLED else [self.uses[output // self._each]]
 
     def recover(self, inputs: Sequence[int]) -> None:
         self._estimator.recover(inputs)
