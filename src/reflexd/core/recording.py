@@ -66,6 +66,8 @@ class Recording:
     """In reflexd's own recordings, the rig's text and the models' hashes."""
     warnings: tuple[str, ...] = ()
     """Damage that was read around, for the user to see."""
+    notes: tuple[str, ...] = ()
+    """What else `inspect` should tell, such as a force plate's geometry."""
 
     @property
     def start(self) -> float:

@@ -10,7 +10,7 @@ import mne
 import numpy as np
 
 from reflexd.core.errors import InputError
-from reflexd.core.recording import Recording
+from reflexd.core.recording import RecordedStream, Recording
 from reflexd.core.stream import Array, Event
 from reflexd.drivers.files.limits import check_stream
 from reflexd.drivers.files.names import tidy_name
@@ -42,7 +42,7 @@ def read_edf(path: Path) -> Recording:
         starts, events = _notes(path, header)
         signals = [i for i, label in enumerate(header.labels) if label not in _NOTES]
         counts = [header.counts[i] for i in signals]
-        streams = []
+        streams: list[RecordedStream] = []
         # MNE would resample the slower channels, which is neither causal nor possible in blocks.
         for count in sorted(set(counts), key=lambda count: (-counts.count(count), -count)):
             others = [header.labels[i] for i in signals if header.counts[i] != count]

@@ -4,7 +4,10 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from reflexd.core.units import MICROVOLT
+import numpy as np
+
+from reflexd.core.stream import Array
+from reflexd.core.units import METRE, MICROVOLT, NEWTON, NEWTON_METRE
 
 _RATE = re.compile(
     r"\W*(?:sampl\w*[ _]?(?:rate|freq\w*)|rate|frequency|fs)\W*(?:hz\W*)?"
@@ -22,11 +25,17 @@ class Export:
     units: tuple[tuple[str, str], ...] = ()
     """Patterns of column names, each with its unit."""
     ignored: str = "(?!)"
+    optional: str = "(?!)"
+    """Columns that are left out unless their values ever change."""
+    counter: str | None = None
+    """The column that counts packets modulo 256."""
 
     def unit(self, name: str) -> str:
         return next((unit for pattern, unit in self.units if re.match(pattern, name, re.I)), "")
 
-    def ignores(self, name: str) -> bool:
+    def ignores(self, name: str, column: Array | list[str]) -> bool:
+        if re.match(self.optional, name, re.I):
+            return len(np.unique(column)) < 2
         return bool(re.match(self.ignored, name, re.I))
 
 
@@ -36,9 +45,16 @@ def recognise(title: Sequence[str], names: Sequence[str]) -> Export:
     folded = {name.casefold() for name in names}
     if "exg channel 0" in folded:  # The OpenBCI GUI.
         units = (("exg", MICROVOLT), ("accel", "g"))
-        return Export(rate_hz, "EEG", units, "sample index|not used|other|timestamp")
+        ignored = "sample index|not used|timestamp"
+        return Export(rate_hz, "EEG", units, ignored, "digital|analog|other", "sample index")
     if folded >= _MUSE:  # muse-lsl and BlueMuse.
         return Export(rate_hz, "EEG", (("tp|af|.*aux", MICROVOLT),))
+    if folded >= {f"raw_{name}" for name in _MUSE}:  # Mind Monitor.
+        motion = (("accelerometer", "g"), ("gyro", "deg/s"))
+        return Export(rate_hz, "EEG", (("raw_|aux_", MICROVOLT), *motion))
+    if folded >= {"grfnet_y", "copnet_x"}:  # The two-plate balance data of dos Santos et al. 2017.
+        forces = ((".?grf", NEWTON), (".?cop", METRE), (".freemoment", NEWTON_METRE))
+        return Export(rate_hz, "Force", forces)
     return Export(rate_hz)
 
 

@@ -1,5 +1,6 @@
 """The formats that MNE-Python reads, a block at a time."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -16,10 +17,12 @@ from reflexd.core.stream import Array, Chunk, Event, StreamInfo
 from reflexd.core.units import MICROVOLT, canonical
 from reflexd.drivers.files.limits import BLOCK_VALUES, check_stream
 from reflexd.drivers.files.names import distinct, tidy_unit
+from reflexd.drivers.files.text import read_text
 
 Scale = tuple[str, float]
 """A channel's unit, and the factor from MNE's values to it."""
 
+_VHDR_UNIT = re.compile(r"^Ch(\d+)=(?:[^,\n]*,){3}([^,\n]*)", re.M | re.I)
 _FIF_UNITS: dict[int, Scale] = {
     FIFF.FIFF_UNIT_V: (MICROVOLT, 1e6),
     FIFF.FIFF_UNIT_N: ("N", 1.0),
@@ -68,10 +71,12 @@ def read_eeglab(path: Path) -> Recording:
 def read_brainvision(path: Path) -> Recording:
     with reading("BrainVision"):
         raw = mne.io.read_raw_brainvision(path, verbose="error")
-        # MNE multiplies by "range" to reach SI units, and keeps the header's own only privately.
+        # MNE has multiplied by "range" to reach SI units, and has dropped those it does not know.
+        text = "\n".join(read_text(path, None).lines).partition("[Coordinates]")[0]
+        units = {int(number): unit.strip() for number, unit in _VHDR_UNIT.findall(text)}
         scales = [
-            voltage_scale(raw._orig_units.get(channel["ch_name"], ""), channel["range"])
-            for channel in raw.info["chs"]
+            voltage_scale(units.get(number) or MICROVOLT, channel["range"])
+            for number, channel in enumerate(raw.info["chs"], 1)
         ]
         return recording_of(raw, path, scales)
 

@@ -85,7 +85,7 @@ def find_sheet(text: Text, stated: str | None) -> Sheet:
         header = filled(split(uncommented(top[above[0]]), separator))
         header = _rejoined(header) if separator == " " else header
     if len(above) > 1:
-        units = [cell.strip("[]() ") for cell in filled(split(top[above[1]], separator))]
+        units = [cell.strip("[]() -=_:+") for cell in filled(split(top[above[1]], separator))]
     check_stream("table", len(header) - 1, 0)
     repeats = {top[i] for i in above}
     body = [(n, line) for n, line in lines[first:] if line not in repeats and not is_comment(line)]

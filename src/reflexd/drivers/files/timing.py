@@ -6,8 +6,10 @@ import numpy as np
 
 from reflexd.core.stream import Array
 
-COMMON_RATES_HZ = (10, 20, 25, 30, 40, 50, 52, 60, 64, 80, 100, 104, 120, 125, 128, 160, 200, 220)
-COMMON_RATES_HZ_HIGH = (240, 250, 256, 300, 400, 500, 512, 600, 1000, 1024, 2000, 2048, 4000, 5000)
+_COMMON_RATES_HZ = (
+    *(10, 20, 25, 30, 40, 50, 52, 60, 64, 80, 100, 104, 120, 125, 128, 160, 200, 220, 240, 250),
+    *(256, 300, 400, 500, 512, 600, 800, 1000, 1024, 1200, 2000, 2048, 4000, 4096, 5000, 10000),
+)
 _CATCH_UP_S = 2.0
 """Late samples are taken for jitter if the stream is on time again within this."""
 _RESET_S = 1.0
@@ -37,7 +39,7 @@ def nominal_rate(t: Array, period: float) -> float:
     whole = round(rate)
     if whole and abs(whole / rate - 1) * len(t) < max(0.25, 0.001 * rate):
         return float(whole)
-    for common in (*COMMON_RATES_HZ, *COMMON_RATES_HZ_HIGH):
+    for common in _COMMON_RATES_HZ:
         if abs(common / rate - 1) < 0.005:
             return float(common)
     return float(f"{rate:.6g}")
@@ -66,8 +68,13 @@ def even_times(t: Array, rate_hz: float) -> tuple[Array, int]:
 
 
 def _is_steady(steps: Array, period: float) -> bool:
-    """No sample ever catches up, so every long step is a loss."""
-    return not np.any((steps < 0.6 * period) & (steps > -_RESET_S))
+    """No sample ever catches up or stalls, so every long step is a loss."""
+    return not np.any((steps < 0.6 * period) & (steps > -_RESET_S)) and not _stalls(steps, period)
+
+
+def _stalls(steps: Array, period: float) -> bool:
+    """Some steps lie between one period and two, so a step of two proves no loss."""
+    return bool(np.any(abs(steps - 1.5 * period) < 0.2 * period))
 
 
 def _without_strays(t: Array) -> Array:
@@ -104,7 +111,7 @@ def _gaps(t: Array, period: float) -> list[int]:
         noise = float(np.median(abs(np.diff(floors))))
     else:
         noise = float(np.median(abs(np.diff(late)))) if len(t) > 1 else 0.0
-    least = max(0.75 * period, 8 * noise)
+    least = max((2.5 if _stalls(np.diff(t), period) else 0.75) * period, 8 * noise)
     gaps, previous = [], 0
     for i in (np.flatnonzero(np.diff(late) > least) + 1).tolist():
         before, after = late[max(previous, i - window) : i], late[i : i + window]
