@@ -104,7 +104,8 @@ class Onnx(Windowed[OnnxSettings]):
         return fits[0]
 
     def _name(self, results: list[object]) -> list[str]:
-        settings, own = self.settings, []
+        settings = self.settings
+        own: list[str] = []
         for declared, result in zip(self._model.session.get_outputs(), results, strict=True):
             if not isinstance(result, np.ndarray) or result.dtype.kind not in "fiub":
                 raise SettingError(

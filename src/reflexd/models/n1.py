@@ -1,0 +1,97 @@
+"""The `n1` stage: the cortical response to a loss of balance, in a continuous stream."""
+
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from reflexd.core.contract import RETRAIN
+from reflexd.core.errors import SettingError, listed
+from reflexd.core.modelfile import OnnxModel
+from reflexd.core.settings import Names
+from reflexd.core.stream import Array, Chunk, StreamInfo
+from reflexd.filters.iir import Cascade
+from reflexd.models.window import DETECTOR_OUTPUTS, DetectorSettings, Windowed, verdict
+
+SETTLING_S = 0.3
+"""In this time the mains notches have rung down."""
+
+
+class N1Settings(DetectorSettings):
+    event: str = "perturbation"
+    """The label of the events to learn from."""
+    channels: Names | None = None
+    """The channels to learn from. If omitted, all EEG and EOG channels that carry a signal."""
+    method: Literal["matched", "linear", "cnn"] = "matched"
+    """What `train` fits: a matched filter, xDAWN with a linear discriminant, or the
+    convolutional network of Ravindran et al. 2020."""
+    false_alarms_per_hour: float = Field(4, ge=0.001, le=3600)
+    """The rate on held-out training data from which `train` sets the threshold."""
+    within_ms: float = Field(400, ge=100, le=1000)
+    """How long after the event a detection still counts. The waveform is learned from this span."""
+    epochs: int | None = Field(None, ge=1, le=10_000)
+    """For "cnn", the most epochs to train for. 250, if omitted."""
+
+    @model_validator(mode="after")
+    def _epochs_need_a_network(self) -> Self:
+        if self.epochs and self.method != "cnn":
+            raise ValueError('epochs applies only to method = "cnn". Remove it')
+        return self
+
+
+class N1(Windowed[N1Settings]):
+    """Detects the potential that follows an event, in raw EEG.
+
+    Outputs: `probability`, which is 0.5 at the trained threshold, and `detected`.
+    """
+
+    Settings = N1Settings
+    trainer = "reflexd.models.training.n1:fit"
+    assessor = "reflexd.models.training.n1:assess"
+
+    def __init__(self, settings: N1Settings, info: StreamInfo) -> None:
+        super().__init__(settings, info)
+        self._model = OnnxModel(settings.model)
+        self.contract = contract = self._model.contract
+        self.uses = contract.bind("n1", info, settings.model)
+        details = contract.details
+        try:
+            self._require_trained_as(details["settings"])
+            self._cascade = Cascade(np.array(details["sections"]).reshape(-1, 6), self.uses)
+            self._threshold = float(contract.threshold)  # type: ignore[arg-type]
+            self.delay_s, step = float(details["delay_s"]), int(details["step"])
+            rows = len(range(0, contract.window, step))
+        except (KeyError, TypeError, ValueError) as error:
+            raise SettingError("model", f"{settings.model} is damaged. {RETRAIN}") from error
+        self._fed = np.zeros((1, rows, len(self.uses)), np.float32)
+        self._model.warm_up(self._fed)
+        self.slide(contract.window, step, DETECTOR_OUTPUTS)
+        self.warmup_s += SETTLING_S
+
+    def _require_trained_as(self, trained: dict[str, object]) -> None:
+        """A key that was edited after training would otherwise do nothing, and say nothing."""
+        settings = self.settings
+        for key, value in trained.items():
+            if key in settings.model_fields_set and getattr(settings, key) != value:
+                raise SettingError(
+                    key,
+                    f"{settings.model} was trained with {value!r}, not "
+                    f"{getattr(settings, key)!r}. Restore that, or train it again.",
+                )
+        if settings.channels and set(self.input.indices(settings.channels)) != set(self.uses):
+            raise SettingError(
+                "channels",
+                f"{settings.model} was trained on {listed(self.contract.channels)}. "
+                "Restore those, or train it again.",
+            )
+
+    def prepare(self, chunk: Chunk) -> Array:
+        return self._cascade.process(chunk.x)
+
+    def decide(self, x: Array) -> tuple[float, float]:
+        self._fed[0] = x[:: self.step]
+        return verdict(self._model.run(self._fed)[0].item(), self._threshold)
+
+    def reset(self) -> None:
+        super().reset()
+        self._cascade.reset()
