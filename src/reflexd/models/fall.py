@@ -2,16 +2,15 @@
 
 from dataclasses import replace
 
-import numpy as np
 from pydantic import Field, PositiveFloat, field_validator
 
 from reflexd.core import units
 from reflexd.core.errors import SettingError, listed
 from reflexd.core.modelfile import OnnxModel
-from reflexd.core.stage import Stage
-from reflexd.core.stream import Chunk, StreamInfo
+from reflexd.core.stream import StreamInfo
+from reflexd.models.featured import Featured
 from reflexd.models.motion import WIDTH, MotionFeatures
-from reflexd.models.window import DETECTOR_OUTPUTS, DetectorSettings
+from reflexd.models.window import DetectorSettings
 
 WARMUP_S = 0.5
 _DECISIONS_HZ = 200
@@ -80,7 +79,7 @@ def _check_units(info: StreamInfo, columns: list[int]) -> None:
             )
 
 
-class Fall(Stage[FallSettings]):
+class Fall(Featured[FallSettings]):
     """Detects a fall before its impact, or a perturbation just after its onset, from a trunk IMU.
 
     The sensor may be mounted at any angle, and a model serves any rate from 50 Hz.
@@ -94,32 +93,9 @@ class Fall(Stage[FallSettings]):
 
     def __init__(self, settings: FallSettings, info: StreamInfo) -> None:
         super().__init__(settings, info)
-        self._model = OnnxModel(settings.model)
-        contract = self._model.contract
         self.uses = imu_columns(settings, info)
+        model = OnnxModel(settings.model)
         # Neither the channels' names nor the rate are part of the features.
-        replace(contract, channels=()).bind("fall", info, settings.model, any_rate=True)
-        self._model.warm_up(np.zeros((1, WIDTH), np.float32))
-        self._threshold = settings.threshold or contract.threshold or 0.5
-        self._features = MotionFeatures(self.uses, info.rate_hz)
-        self._hop = max(1, round(info.rate_hz / _DECISIONS_HZ))
-        self.output = info.derive(DETECTOR_OUTPUTS, ("", ""), info.rate_hz / self._hop)
-        self.reset()
-
-    def reset(self) -> None:
-        self._features.reset()
-        self._first = 0
-
-    def process(self, chunk: Chunk) -> Chunk:
-        first, hop = self._first, self._hop
-        self._first = (first - len(chunk.t)) % hop
-        t = chunk.t if hop == 1 else chunk.t[first::hop].copy()
-        features = np.empty((len(t), WIDTH), np.float32)
-        missing = self._features.write(chunk.x, first, hop, features)
-        out = np.empty((len(t), 2))
-        if len(t):
-            out[:, 0] = probability = self._model.run(features)[0]
-            out[:, 1] = probability >= self._threshold
-            if missing:
-                out[np.isnan(features[:, 0])] = np.nan
-        return Chunk(t, out)
+        replace(model.contract, channels=()).bind("fall", info, settings.model, any_rate=True)
+        features = MotionFeatures(self.uses, info.rate_hz)
+        self.watch(features, WIDTH, model, settings.threshold, _DECISIONS_HZ)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from reflexd.core.jit import kernel
-from reflexd.core.stream import Array
+from reflexd.core.stream import Array, Chunk
 from reflexd.core.units import GRAVITY
 
 Features = NDArray[np.float32]
@@ -67,11 +67,10 @@ class MotionFeatures:
         self._state.fill(0)
         self._means.fill(0)
 
-    def write(self, x: Array, first: int, hop: int, out: Features) -> int:
-        """Take in `x`, and fill `out` for its samples first, first + hop... Count the NaN rows."""
-        return _track(
-            x, self._columns, self._step_s, self._rates, first, hop, self._state, self._means, out
-        )
+    def write(self, chunk: Chunk, first: int, hop: int, out: Features) -> int:
+        """Take in `chunk`, and fill `out` for its samples first, first + hop... Count NaN rows."""
+        x, state, means = chunk.x, self._state, self._means
+        return _track(x, self._columns, self._step_s, self._rates, first, hop, state, means, out)
 
 
 @kernel("i8(f8[:, ::1], i8[::1], f8, f8[::1], i8, i8, f8[::1], f8[:, ::1], f4[:, ::1])")

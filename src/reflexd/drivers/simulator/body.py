@@ -107,7 +107,7 @@ class Body:
         return self._peak * np.sin(2 * np.pi * np.clip((t - self._onset_s) / _TRANSLATION_S, 0, 1))
 
     def _block(self, events: list[Event]) -> Array:
-        t = (self._steps + np.arange(_BLOCK)) * _STEP_S
+        t = (self._steps + np.arange(_BLOCK, dtype=np.float64)) * _STEP_S
         self._steps += _BLOCK
         platform = self._platform(t, events)
         sway = self._sway.take(_BLOCK) * self._vigour * (0.002, 0.001)

@@ -24,7 +24,7 @@ class Noise:
         self._rng, self._columns = rng, columns
         self._half = round(block_s * rate_hz / 2)
         size = 2 * self._half
-        gains = amplitude(np.fft.rfftfreq(size, 1 / rate_hz)[1:-1])
+        gains = amplitude(np.fft.rfftfreq(size, 1 / rate_hz)[1:-1].astype(float))
         self._gains = gains * self._half / np.sqrt(np.sum(gains**2))
         self._window = np.sin(np.pi * (np.arange(size) + 0.5) / size)[:, None]
         self._tail = self._block()[self._half :]

@@ -10,7 +10,7 @@ from scipy.ndimage import uniform_filter1d
 
 from reflexd.core.errors import SettingError
 from reflexd.core.fitting import Job, Run
-from reflexd.core.stream import Array
+from reflexd.core.stream import Array, Chunk
 from reflexd.core.units import GRAVITY
 from reflexd.models.fall import WARMUP_S, FallSettings, imu_columns
 from reflexd.models.motion import WIDTH, Features, MotionFeatures
@@ -21,6 +21,7 @@ FRAMES = 50
 _VERSIONS = 9
 _MOST_OTHERS = 90_000
 _BLOCK_S = 10
+_UNSURE_S, _DOWN_S = 0.1, 5.0
 _PIECE = 20_000
 
 Rows = NDArray[np.intp]
@@ -61,7 +62,7 @@ class Trial:
         for start in range(0, len(self.x), _PIECE * hop):
             x = self.x[start : start + _PIECE * hop]
             piece = np.empty((-(-len(x) // hop), WIDTH), np.float32)
-            tracker.write(x, 0, hop, piece)
+            tracker.write(Chunk(np.empty(len(x)), x), 0, hop, piece)
             yield piece
 
     def features(self, samples: Rows) -> Features:
@@ -81,8 +82,10 @@ class Trial:
     def uneventful(self, t: Array) -> NDArray[np.bool_]:
         """Where a detection is a false alarm: not in warm-up, a window or its aftermath."""
         start, stop = self.window_s
-        begun = np.searchsorted(self.events + start - 0.1 * abs(start), t, "right")
-        over = np.searchsorted(self.events + stop + 2 * (stop - start), t)
+        # A fall may be under way before its window, and lying on the floor is no ordinary moment.
+        before, after = (start - _UNSURE_S, stop + _DOWN_S) if start < 0 else (start, 3 * stop)
+        begun = np.searchsorted(self.events + before, t, "right")
+        over = np.searchsorted(self.events + after, t)
         return (t >= WARMUP_S) & (begun == over)
 
     def blocks(self, t: Array) -> Rows:

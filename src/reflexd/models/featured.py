@@ -1,0 +1,53 @@
+"""The base of detectors that keep running features, and give a chunk's worth to one ONNX call."""
+
+from typing import Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reflexd.core.modelfile import OnnxModel
+from reflexd.core.stage import Stage, StageSettings
+from reflexd.core.stream import Chunk, empty_chunk
+from reflexd.models.window import DETECTOR_OUTPUTS
+
+S = TypeVar("S", bound=StageSettings)
+
+
+class Tracker(Protocol):
+    def reset(self) -> None: ...
+
+    def write(self, chunk: Chunk, first: int, hop: int, out: NDArray[np.float32]) -> int:
+        """Take in `chunk`, and fill `out` for its samples first, first + hop... Count NaN rows."""
+
+
+class Featured(Stage[S]):
+    def watch(
+        self, tracker: Tracker, width: int, model: OnnxModel, threshold: float | None, hz: float
+    ) -> None:
+        """Decide about `hz` times a second. The model's first output is (rows,) probabilities."""
+        model.warm_up(np.zeros((1, width), np.float32))
+        self._tracker, self._width, self._model = tracker, width, model
+        self._threshold = threshold or model.contract.threshold or 0.5
+        self._hop = max(1, round(self.input.rate_hz / hz))
+        self._nothing = empty_chunk(len(DETECTOR_OUTPUTS))
+        self.output = self.input.derive(DETECTOR_OUTPUTS, ("", ""), self.input.rate_hz / self._hop)
+        self.reset()
+
+    def reset(self) -> None:
+        self._tracker.reset()
+        self._first = 0
+
+    def process(self, chunk: Chunk) -> Chunk:
+        first, hop = self._first, self._hop
+        self._first = (first - len(chunk.t)) % hop
+        t = chunk.t if hop == 1 else chunk.t[first::hop].copy()
+        features = np.empty((len(t), self._width), np.float32)
+        missing = self._tracker.write(chunk, first, hop, features)
+        if not len(t):
+            return self._nothing
+        out = np.empty((len(t), 2))
+        out[:, 0] = probability = self._model.run(features)[0]
+        out[:, 1] = probability >= self._threshold
+        if missing:
+            out[np.isnan(features[:, 0])] = np.nan
+        return Chunk(t, out)
