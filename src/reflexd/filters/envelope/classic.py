@@ -11,8 +11,8 @@ from reflexd.filters.envelope.design import Grid
 from reflexd.filters.envelope.fir import Fir
 
 _BINS = 5
-_SMOOTHING_SHARE = 0.25
-_HALF_HANN_CENTRE = 0.5 - 2 / np.pi**2
+_SMOOTHING_SHARE = {"rectify": 0.15, "stft": 0.4}
+_HALF_HANN_CENTRE = 0.25  # Between the centre of its weight, 0.30, and that of its power, 0.23.
 
 
 def least_delay_ms(band_hz: Band) -> float:
@@ -34,7 +34,7 @@ class Classic:
             )
         middle = sum(band_hz) / 2
         # Whole half-cycles, which cancel the rectifier's ripple.
-        half_cycles = max(1, round(_SMOOTHING_SHARE * delay_s * 4 * middle))
+        half_cycles = max(1, round(_SMOOTHING_SHARE[method] * delay_s * 4 * middle))
         smoothing = max(1, round(half_cycles * grid.tap_hz / (2 * middle)))
         rest = (delay_s - 2 * grid.ages_s[0]) * grid.tap_hz - (smoothing - 1) / 2
         design = _band_pass if method == "rectify" else _mirrored_stft

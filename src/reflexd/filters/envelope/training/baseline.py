@@ -38,17 +38,22 @@ def sound_eeg(runs: Sequence[Run]) -> list[int]:
     ]
 
 
+def usable_spans(run: Run, channels: Sequence[int], shortest_s: float) -> list[tuple[int, int]]:
+    """The start and stop of each stretch in which all these channels are usable."""
+    bad = np.any([unusable(run, c) for c in channels], axis=0)
+    edges = np.flatnonzero(np.diff(np.r_[True, bad, True])).reshape(-1, 2)
+    return [(start, stop) for start, stop in edges if stop - start >= shortest_s * run.info.rate_hz]
+
+
 def stretches(
     runs: Sequence[Run], channels: Sequence[int], stride: int = 1, shortest_s: float = SHORTEST_S
 ) -> list[Array]:
     """Where all these channels are usable: means of `stride` samples, less the offset."""
     info, found = runs[0].info, []
     for run in runs:
-        bad = np.any([unusable(run, c) for c in channels], axis=0)
-        for start, stop in np.flatnonzero(np.diff(np.r_[True, bad, True])).reshape(-1, 2):
-            if stop - start >= shortest_s * info.rate_hz:
-                x = run.x[start : stop - (stop - start) % stride, channels]
-                found.append((x - x.mean(axis=0)).reshape(-1, stride, len(channels)).mean(axis=1))
+        for start, stop in usable_spans(run, channels, shortest_s):
+            x = run.x[start : stop - (stop - start) % stride, channels]
+            found.append((x - x.mean(axis=0)).reshape(-1, stride, len(channels)).mean(axis=1))
     seconds = sum(map(len, found)) * stride / info.rate_hz
     if seconds < LEAST_BASELINE_S - 0.1:
         broken = [info.channels[c] for c in channels if any(unusable(r, c).any() for r in runs)]

@@ -15,7 +15,7 @@ from reflexd.filters.envelope.design import desired, grid_points, without_offset
 from reflexd.filters.envelope.fir import Complex
 from reflexd.filters.envelope.training.linear import Goal, optimal, tcfir
 
-_ORDER_S = 0.35
+_ORDER_S = 0.3
 _DECAYS = (0.08, 0.24, 0.72)  # In periods of the band's width: 20, 60 and 180 ms for alpha.
 _WHITENING = 0.3  # 0.5 would whiten fully, and lift the weakest components to the strongest.
 _RIDGES = (0.1, 0.3, 1, 3, 10, 100)

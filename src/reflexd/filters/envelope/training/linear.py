@@ -82,6 +82,7 @@ def kalman(pieces: Sequence[Array], goal: Goal) -> Complex:
 
     The model is fitted by Whittle's likelihood. Once its gain has settled, a Kalman filter, with a
     fixed lag or a forecast, is the least-squares filter for the model's spectrum: these taps.
+    They read out the part of the oscillator that lies in the band.
     """
     grid, (low, high) = goal.grid, goal.band_hz
     points = grid_points(grid, goal.band_hz)
@@ -97,7 +98,7 @@ def kalman(pieces: Sequence[Array], goal: Goal) -> Complex:
     start = [(low + high) / 2, halves[1], 0, np.log(low / 2), 0, -4]
     limits = [(low, high), halves[::2], (-8, 8), np.log([low / 40, high]), (-8, 8), (-12, 4)]
     best = optimize.minimize(misfit, start, bounds=limits).x
-    return oscillator_taps(best, grid, goal.delay_s)
+    return oscillator_taps(best, grid, desired(grid, goal.band_hz, goal.delay_s, 8 * points) / 2)
 
 
 def oscillator_spectra(parameters: Array, f: Array, tap_hz: float) -> tuple[Array, Array]:
@@ -116,8 +117,8 @@ def oscillator_spectra(parameters: Array, f: Array, tap_hz: float) -> tuple[Arra
     return 4 * positive, positive + negative + background * resonance(0, corner) + noise
 
 
-def oscillator_taps(parameters: Array, grid: Grid, delay_s: float) -> Complex:
-    f = np.fft.fftfreq(32 * grid.length, 1 / grid.tap_hz)
+def oscillator_taps(parameters: Array, grid: Grid, response: Complex) -> Complex:
+    """The best estimate of the oscillator's state as seen through `response`."""
+    f = np.fft.fftfreq(len(response), 1 / grid.tap_hz)
     state, whole = oscillator_spectra(parameters, f, grid.tap_hz)
-    shift = np.exp(-2j * np.pi * f * (delay_s - grid.ages_s[0]))
-    return optimal(whole, state / 2 / whole * shift, grid.length)
+    return optimal(whole, response * state / 2 / whole, grid.length)
