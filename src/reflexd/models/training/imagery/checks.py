@@ -57,7 +57,7 @@ def assess(settings: ImagerySettings, runs: Sequence[Run], job: Job) -> list[Sec
 
 def _held_out(settings: ImagerySettings, runs: Sequence[Run], model: OnnxModel) -> list[Section]:
     stage, classes = Imagery(settings, runs[0].info), settings.classes
-    trials = Trials(settings, runs, stage.uses)
+    trials = Trials(settings, runs, stage)
     if not len(trials.y):
         return []
     order = [model.contract.details["classes"].index(name) for name in classes]

@@ -58,8 +58,8 @@ def choose(trials: Trials, job: Job) -> Choice:
 
 def _clearly_better(rival: Hits, leader: Hits) -> bool:
     """By 1.64 standard errors of the paired difference: few trials make the best score luck."""
-    won, lost = np.sum(rival & ~leader), np.sum(leader & ~rival)
-    return bool(won - lost > 1.64 * math.sqrt(won + lost))
+    won, lost = int(np.sum(rival & ~leader)), int(np.sum(leader & ~rival))
+    return won - lost > 1.64 * math.sqrt(won + lost)
 
 
 def _race(problem: Problem, leader: Hits, job: Job) -> tuple[Array | None, float | None, str]:

@@ -19,7 +19,6 @@ _ADAM = optax.scale_by_adam(b1=0.9, b2=0.9)
 _VALIDATION_SHARE = 0.2
 _MOMENTUM = 0.9
 _SCORED_TOGETHER = 8
-_PADS = ([0] * 6, [0, 0, 13, 1, 1, 13], [0, 0, 1, 1, 0, 1])
 
 
 class ConvNet(NamedTuple):
@@ -43,7 +42,7 @@ class ConvNet(NamedTuple):
         seed: int,
         progress: Callable[[float], None],
     ) -> "ConvNet":
-        chance, key = np.random.default_rng(seed), jax.random.key(seed)
+        chance = np.random.default_rng(seed)
         training, validation = _split(y, chance)
         grid = grid / (np.median(np.sqrt(np.mean(x[training] ** 2, axis=(1, 2)))) or 1.0)
         cells = _arrange(x, grid)
@@ -58,7 +57,8 @@ class ConvNet(NamedTuple):
             for rows in np.resize(
                 chance.permutation(training), (-(-len(training) // batch), batch)
             ):
-                state = _step(state, cells[rows], y[rows], weights[rows], recipe, key)
+                masks = network.draw_masks(chance, batch, x.shape[1], classes, settings.dropout)
+                state = _step(state, cells[rows], y[rows], weights[rows], masks, recipe)
             scores, truth = _scores(state[0], state[1], cells[validation]), y[validation]
             history.append(float(np.mean(scores.argmax(axis=1) == truth)))
             # So few trials often tie in accuracy, and then the likelihood decides.
@@ -73,17 +73,45 @@ class ConvNet(NamedTuple):
         return _scores(self.layers, self.moments, _arrange(x, self.grid))
 
     def write(self, g: Graph, length: int) -> str:
-        cells = g.op("Transpose", g.op("MatMul", g.input, self.grid), perm=[0, 2, 1])
-        h = g.op("Reshape", cells, [-1, 1, *GRID_SHAPE, length])
-        parts = zip(self.layers, self.moments, _PADS, network.POOLS, strict=True)
-        for layer, moments, pads, pool in parts:
-            h = g.op("Conv", h, layer["kernel"].transpose(4, 3, 0, 1, 2), layer["bias"], pads=pads)
-            affine = layer["gain"], layer["shift"]
-            h = g.op("BatchNormalization", h, *affine, *moments, epsilon=network.EPSILON)
-            if max(pool) > 1:
-                h = g.op("MaxPool", h, kernel_shape=pool, strides=pool)
-            h = g.op("Elu", h)
+        """As 2-D convolutions over (cells, samples), which onnxruntime runs much faster."""
+        first, second, third = (layer["kernel"] for layer in self.layers)
+        # The 4 × 3 squares of neighbours, each corner a map of its own.
+        corners = [
+            self.grid.reshape(-1, *GRID_SHAPE)[:, i : i + 4, j : j + 3] for i, j in np.ndindex(2, 2)
+        ]
+        squares = np.stack(corners, axis=1).reshape(len(self.grid), -1)
+        h = g.op("MatMul", squares.T, g.op("Transpose", g.input, perm=[0, 2, 1]))
+        h = g.op("Reshape", h, [-1, 4, 12, length])
+        h = g.op("Conv", h, first.reshape(4, -1).T[..., None, None], self.layers[0]["bias"])
+        h = g.op("Reshape", g.op("Elu", self._normalise(g, h, 0)), [-1, 16, 4, 3, length])
+
+        h = g.op("Reshape", g.op("Concat", h, _next(g, h, 3), axis=1), [-1, 32, 12, length])
+        folded = second.transpose(0, 4, 1, 3, 2).reshape(16, 32, 1, 27)
+        bias = np.append(self.layers[1]["bias"], np.zeros(8))
+        h = g.op("Reshape", g.op("Conv", h, folded, bias, pads=[0, 13, 0, 13]), [0, 16, 4, 3, -1])
+        own, below = (g.op("Slice", h, [start], [start + 8], [1]) for start in (0, 8))
+        h = self._finish(g, g.op("Add", own, _next(g, below, 2)), 1)
+
+        kernel, bias = third.transpose(4, 3, 0, 1, 2), self.layers[2]["bias"]
+        h = self._finish(g, g.op("Conv", h, kernel, bias, pads=[0, 0, 1, 1, 0, 1]), 2)
         return g.op("Flatten", g.op("GlobalAveragePool", h))
+
+    def _normalise(self, g: Graph, h: str, number: int) -> str:
+        values = self.layers[number]["gain"], self.layers[number]["shift"], *self.moments[number]
+        return g.op("BatchNormalization", h, *values, epsilon=network.EPSILON)
+
+    def _finish(self, g: Graph, h: str, number: int) -> str:
+        pool = network.POOLS[number]
+        h = g.op("MaxPool", self._normalise(g, h, number), kernel_shape=pool, strides=pool)
+        return g.op("Elu", h)
+
+
+def _next(g: Graph, h: str, axis: int) -> str:
+    """Each place's successor along one of five axes, with zero after the last."""
+    after = np.eye(5, dtype=int)[axis]
+    return g.op(
+        "Pad", g.op("Slice", h, [1], [max(GRID_SHAPE)], [axis]), np.append(0 * after, after)
+    )
 
 
 def _split(y: Labels, chance: np.random.Generator) -> tuple[Labels, Labels]:
@@ -95,17 +123,16 @@ def _split(y: Labels, chance: np.random.Generator) -> tuple[Labels, Labels]:
 
 
 def _arrange(x: Windows, grid: Array) -> Windows:
-    return np.ascontiguousarray((x @ grid).mT, np.float32).reshape(len(x), *GRID_SHAPE, -1)
+    return (x @ grid.astype(np.float32)).reshape(len(x), -1, *GRID_SHAPE)
 
 
 @jax.jit
-def _step(state: Any, x: Any, y: Any, weights: Any, recipe: dict[str, Any], key: Any) -> Any:
+def _step(state: Any, x: Any, y: Any, weights: Any, masks: Any, recipe: dict[str, Any]) -> Any:
     layers, moments, adam = state
     steps = adam.count
 
     def loss(layers: network.Layers) -> Any:
-        drawn = jax.random.fold_in(key, steps)
-        scores, seen = network.forward(layers, x, None, recipe["dropout"], drawn)
+        scores, seen = network.forward(layers, x, None, masks)
         error = jnp.mean(weights * optax.softmax_cross_entropy_with_integer_labels(scores, y))
         first = layers[0]["kernel"]
         return error + recipe["l1"] * jnp.abs(first).sum() + recipe["l2"] * (first**2).sum(), seen

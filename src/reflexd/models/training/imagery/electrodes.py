@@ -36,7 +36,7 @@ def sensorimotor(info: StreamInfo, offered: Sequence[int]) -> list[int]:
     side, front = np.abs(places).T
     for chosen in ((side < 3.3) & (front < 1.3), (side < 3.3) & (front < 2.2), np.isfinite(side)):
         if chosen.sum() >= _ENOUGH:
-            return [offered[i] for i in np.flatnonzero(chosen)]
+            return [offered[i] for i in np.flatnonzero(chosen).tolist()]
     return list(offered)
 
 
@@ -56,7 +56,7 @@ def derive_grid(info: StreamInfo, offered: Sequence[int]) -> tuple[list[int], Ar
     third = np.sort(distance, axis=0)[:3][-1]
     limit = np.where(nearest < 1e-6, 1e-6, np.minimum(third, _REACH) + 1e-6)
     weights = (distance <= limit) / np.maximum(distance, 1e-3) ** 2
-    used = np.flatnonzero(weights.any(axis=1))
+    used = np.flatnonzero(weights.any(axis=1)).tolist()
     bare = [cell for cell, fed in zip(layouts[best], weights.any(axis=0), strict=True) if not fed]
     if bare or len(used) < _LEAST_ON_GRID:
         names = listed(info.channels[i] for i in offered)

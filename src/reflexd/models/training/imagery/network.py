@@ -1,17 +1,18 @@
 """The 3-D ConvNet of Gatti, Atum and Biurrun Manresa, as their Table 1 gives it, in JAX.
 
-Activations are (trials, rows, columns, maps, samples). Kernels are (rows, columns, samples,
+Activations are (samples, trials, rows, columns, maps). Kernels are (rows, columns, samples,
 maps in, maps out), and "same" padding puts its odd zero last, both as in Keras.
 """
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.fft import next_fast_len
 
-from reflexd.models.training.descent import dropout, glorot
+from reflexd.models.training.descent import glorot
 
 Layers = list[dict[str, Any]]
 """For each of the three: `kernel`, `bias`, and batch normalisation's `gain` and `shift`."""
@@ -19,6 +20,7 @@ Moments = list[tuple[Any, Any]]
 """For each layer, the mean and variance of each map before normalisation."""
 
 POOLS = ((1, 1, 1), (2, 3, 4), (2, 1, 4))
+"""(rows, columns, samples)"""
 EPSILON = 1e-3
 
 
@@ -35,73 +37,84 @@ def initial(chance: np.random.Generator, classes: int) -> Layers:
     ]
 
 
+def draw_masks(
+    chance: np.random.Generator, trials: int, samples: int, classes: int, rate: float
+) -> list[Any]:
+    """Dropout's factors for each layer. JAX would take seconds to compile their drawing."""
+    shapes = (
+        (samples, trials, 4, 3, 16),
+        (samples // 4, trials, 2, 1, 8),
+        (samples // 16, trials, 1, 1, classes),
+    )
+    kept = [chance.random(shape, np.float32) >= rate for shape in shapes]
+    return [mask * np.float32(1 / (1 - rate)) for mask in kept]
+
+
 def forward(
-    layers: Layers, x: Any, moments: Moments | None = None, rate: Any = 0.0, key: Any = None
+    layers: Layers, x: Any, moments: Moments | None = None, masks: Sequence[Any] = (1, 1, 1)
 ) -> tuple[Any, Moments]:
-    """(trials, 5, 4, samples) to class scores. Without `moments`, the batch's own are used."""
-    h, used = x[:, :, :, None], []
-    for number, (layer, convolve) in enumerate(zip(layers, _CONVOLUTIONS, strict=True)):
-        h = convolve(h, layer["kernel"]) + layer["bias"][:, None]
+    """(trials, samples, 5, 4) to class scores. Without `moments`, the batch's own are used."""
+    h, used = jnp.swapaxes(x, 0, 1)[..., None], []
+    for number, convolve in enumerate((_spatial, _spatiotemporal, _classifying)):
+        layer = layers[number]
+        h = convolve(h, layer["kernel"]) + layer["bias"]
         mean, variance = moments[number] if moments else _moments(h)
         used.append((mean, variance))
-        scale = layer["gain"] * jax.lax.rsqrt(variance + EPSILON)
-        h = h * scale[:, None] + (layer["shift"] - mean * scale)[:, None]
+        h = (h - mean) * (layer["gain"] * jax.lax.rsqrt(variance + EPSILON)) + layer["shift"]
         # ELU rises throughout, so pooling first gives the same result for less work.
-        h = jax.nn.elu(_pool(h, POOLS[number]))
-        h = dropout(h, rate, None if key is None else jax.random.fold_in(key, number))
-    return h.mean(axis=(1, 2, 4)), used
+        h = jax.nn.elu(_pool(h, POOLS[number])) * masks[number]
+    return h.mean(axis=(0, 2, 3)), used
 
 
 def _moments(h: Any) -> tuple[Any, Any]:
-    def mean(values: Any) -> Any:  # XLA is several times slower over all four axes at once.
-        return values.mean(axis=4).mean(axis=(0, 1, 2))
-
-    centre = mean(h)
-    return centre, mean((h - centre[:, None]) ** 2)
+    flat = h.reshape(-1, h.shape[-1])
+    return flat.mean(axis=0), flat.var(axis=0)
 
 
 def _spatial(h: Any, kernel: Any) -> Any:
-    taps = [(i, j) for i in (0, 1) for j in (0, 1)]
-    return sum(h[:, i : i + 4, j : j + 3] * kernel[i, j, 0, 0, :, None] for i, j in taps)
+    taps = [h[:, :, i : i + 4, j : j + 3] for i in (0, 1) for j in (0, 1)]
+    return jnp.concatenate(taps, axis=-1) @ kernel.reshape(4, -1)
 
 
 def _spatiotemporal(h: Any, kernel: Any) -> Any:
-    """Native 3-D convolution is slow on a CPU. The four spatial taps are folded into the maps,
-    and the 1-D convolution that remains is one matrix product at each frequency."""
-    trials, rows, columns, _, samples = h.shape
+    """Native 3-D convolution is slow on a CPU, so the spatial taps are folded into the maps:
+    columns on the way in, and rows on the way out. The 1-D convolution that remains is one
+    matrix product at each frequency."""
+    samples, trials, rows, columns, _ = h.shape
     taps, maps = kernel.shape[2], kernel.shape[4]
-    size = next_fast_len(samples + taps - 1, real=True)
-    spectrum = jnp.fft.rfft(h, size)
-    parts = jnp.moveaxis(jnp.stack([spectrum.real, spectrum.imag]), -1, 0)
-    parts = jnp.pad(parts, [(0, 0)] * 3 + [(0, 1), (0, 1), (0, 0)])
-    shifted = [parts[..., i : i + rows, j : j + columns, :] for i in (0, 1) for j in (0, 1)]
-    folded = jnp.concatenate(shifted, axis=-1).reshape(len(parts), 2 * trials * rows * columns, -1)
-    response = jnp.fft.rfft(jnp.moveaxis(kernel, 2, 0)[::-1].reshape(taps, -1, maps), size, axis=0)
-    # Real products, because XLA has no fast batched complex one.
-    both = folded @ jnp.concatenate([response.real, response.imag], axis=-1)
-    both = both.reshape(len(parts), 2, -1, 2, maps)
-    product = jax.lax.complex(
-        both[:, 0, :, 0] - both[:, 1, :, 1], both[:, 0, :, 1] + both[:, 1, :, 0]
-    )
-    result = jnp.fft.irfft(jnp.moveaxis(product, 0, -1), size)
-    return result[..., taps // 2 : taps // 2 + samples].reshape(trials, rows, columns, maps, -1)
+    size = samples + taps // 2  # What wraps around falls outside the samples that are kept.
+    frequencies = np.arange(size // 2 + 1)
+    angles = 2 * np.pi / size * np.outer(frequencies, np.arange(size))
+    waves = np.stack([np.cos(angles), -np.sin(angles)])
+    mirrored = np.where((frequencies == 0) | (2 * frequencies == size), 1, 2)[:, None]
+
+    real, imaginary = jnp.tensordot(waves[..., :samples], h, 1)
+    spectrum = jnp.concatenate([real, imaginary], axis=-1)
+    folded = jnp.concatenate([spectrum, _next(spectrum, 3)], axis=-1)
+    # Complex products are written out in real numbers, for which XLA has faster kernels.
+    cos, sin = waves[..., taps - 1 :: -1]
+    response = jnp.einsum("abfk,ijkco->fjacibo", np.array([[cos, sin], [-sin, cos]]), kernel)
+    count, width = len(frequencies), folded.shape[-1]
+    product = folded.reshape(count, -1, width) @ response.reshape(count, width, -1)
+    product = product.reshape(count, trials, rows, columns, 2, 2, maps)
+    result = product[..., 0, :, :] + _next(product[..., 1, :, :], 2)
+    return jnp.einsum("aft,fbrcao->tbrco", waves[..., taps // 2 :] * mirrored / size, result)
 
 
 def _classifying(h: Any, kernel: Any) -> Any:
-    rows, samples = h.shape[1], h.shape[4]
-    padded = jnp.pad(h, [(0, 0), (0, 1), (0, 0), (0, 0), (1, 1)])
-    taps = [padded[:, i : i + rows, ..., k : k + samples] for i in (0, 1) for k in (0, 1, 2)]
-    weights = kernel.reshape(-1, kernel.shape[-1])
-    return jnp.einsum("brcmt,mo->brcot", jnp.concatenate(taps, axis=3), weights)
+    padded = jnp.pad(h, [(1, 1)] + [(0, 0)] * 4)
+    taps = [rows[k : k + len(h)] for rows in (padded, _next(padded, 2)) for k in (0, 1, 2)]
+    return jnp.concatenate(taps, axis=-1) @ kernel.reshape(-1, kernel.shape[-1])
+
+
+def _next(h: Any, axis: int) -> Any:
+    """Each place's successor along an axis, with zero after the last."""
+    return jax.lax.pad(h, 0.0, [(-1, 1, 0) if i == axis else (0, 0, 0) for i in range(h.ndim)])
 
 
 def _pool(h: Any, size: tuple[int, int, int]) -> Any:
-    trials, rows, columns, maps, samples = h.shape
-    r, c, t = size
-    if size == (1, 1, 1):
+    if math.prod(size) == 1:
         return h
-    blocks = h[..., : samples // t * t].reshape(trials, rows // r, r, columns // c, c, maps, -1, t)
-    return blocks.max(axis=(2, 4, 7))
-
-
-_CONVOLUTIONS = (_spatial, _spatiotemporal, _classifying)
+    (samples, trials, rows, columns, maps), (r, c, t) = h.shape, size
+    blocks = h[: samples // t * t].reshape(-1, t, trials, rows // r, r, columns // c, c, maps)
+    return blocks.max(axis=(1, 4, 6))

@@ -15,6 +15,7 @@ from reflexd.core.fitting import Run, require_events
 from reflexd.core.stream import Array
 from reflexd.filters.sections import butterworth, notch_sections
 from reflexd.models.imagery.settings import LEAST_TRIALS, ImagerySettings
+from reflexd.models.imagery.stage import Imagery
 from reflexd.models.imagery.view import View, cue_sample
 from reflexd.models.training.imagery import electrodes
 
@@ -54,9 +55,9 @@ class Trials:
     """The trials of the rig's classes whose windows are whole and healthy, in recorded order."""
 
     def __init__(
-        self, settings: ImagerySettings, runs: Sequence[Run], channels: Sequence[int] | None = None
+        self, settings: ImagerySettings, runs: Sequence[Run], stage: Imagery | None = None
     ) -> None:
-        """`channels` are those of a trained model, where only that is to be scored."""
+        """With a trained `stage`, keep the trials that it can decode."""
         self.settings, self.runs, self.info = settings, runs, runs[0].info
         start_ms, end_ms = settings.window_ms
         rate_hz = self.info.rate_hz
@@ -68,12 +69,14 @@ class Trials:
             )
         self._lag = round(end_ms * rate_hz / 1000)
         self._span = round((end_ms - start_ms) * rate_hz / 1000)
+        if stage:
+            self._lag, self._span = stage.view.lag, stage.view.span
         marked = [trial for number in range(len(runs)) for trial in self._marked(number)]
         whole = [trial for trial in marked if self._span <= trial.stop <= len(runs[trial.run].t)]
         faults = np.array([self._faults(trial) for trial in whole], bool)
         faults = faults.reshape(len(whole), len(self.info.channels))
-        self._broken = np.flatnonzero(faults.sum(axis=0) > 0.2 * len(whole))
-        needed = list(self._needed() if channels is None else channels)
+        self._broken = np.flatnonzero(faults.sum(axis=0) > 0.2 * len(whole)).tolist()
+        needed = list(stage.uses if stage else self._needed())
         self._trials = [t for t, bad in zip(whole, faults, strict=True) if not bad[needed].any()]
         self.y: Labels = np.array([trial.label for trial in self._trials], np.int64)
         self.files = [runs[trial.run].name for trial in self._trials]
