@@ -1,0 +1,1 @@
+"""Causal removal of artefacts from EEG."""
