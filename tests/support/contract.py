@@ -27,7 +27,7 @@ def feed(stage, chunk, sizes):
         start += size
 
 
-def check_contract(make, chunk, tolerance=1e-9):
+def check_contract(make, chunk, tolerance=1e-9, interpolates=False):
     """`make()` builds a new stage; `chunk` is input well longer than twice its warm-up."""
     count, pristine = len(chunk.t), chunk.x.copy()
     stage = make()
@@ -36,7 +36,11 @@ def check_contract(make, chunk, tolerance=1e-9):
     assert whole.x.shape == (len(whole.t), width)
     assert whole.x.dtype == np.float64 and whole.x.flags.c_contiguous
     assert len(stage.output.units) == width
-    assert np.isin(whole.t, chunk.t).all(), "output rows carry input timestamps"
+    if interpolates:
+        np.testing.assert_allclose(np.diff(whole.t), 1 / stage.output.rate_hz, 1e-6)
+        assert chunk.t[0] <= whole.t[0] and whole.t[-1] <= chunk.t[-1]
+    else:
+        assert np.isin(whole.t, chunk.t).all(), "output rows carry input timestamps"
     expected_rows = count / stage.input.rate_hz * stage.output.rate_hz
     assert len(whole.t) <= expected_rows + 2
     assert len(whole.t) >= expected_rows - stage.warmup_s * stage.output.rate_hz - 2
@@ -58,7 +62,7 @@ def check_contract(make, chunk, tolerance=1e-9):
     cut = count * 2 // 3
     altered = chunk.x.copy()
     altered[cut:] = 1 - 3 * altered[cut:][::-1]
-    past = slice(np.searchsorted(whole.t, chunk.t[cut]))
+    past = slice(np.searchsorted(whole.t, chunk.t[cut - 1] + 1e-9, "right"))
     same(make().process(Chunk(chunk.t, altered)), "the future changes nothing", past)
 
     holed = chunk.x.copy()

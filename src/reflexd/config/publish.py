@@ -48,6 +48,10 @@ class PublishSettings(Settings):
     def endpoints(self) -> dict[str, str]:
         return {"triggers": self.triggers, "signals": self.signals, "control": self.control}
 
+    def same_sockets(self, other: "PublishSettings") -> bool:
+        ignored = {"require_controller_ms"}
+        return self.model_dump(exclude=ignored) == other.model_dump(exclude=ignored)
+
     @model_validator(mode="after")
     def _safe(self) -> Self:
         fixed = [address for address in self.endpoints.values() if not address.endswith(":*")]

@@ -3,7 +3,7 @@
 import graphlib
 import hashlib
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,6 +16,7 @@ from reflexd.config.registry import driver_class, stage_class
 from reflexd.config.triggers import FusionSettings, ThresholdSettings
 from reflexd.core.driver import SourceSettings
 from reflexd.core.errors import InputError, SettingError, located, suggest
+from reflexd.core.modelfile import read_model
 from reflexd.core.settings import Settings, parse
 from reflexd.core.stage import StageSettings
 from reflexd.core.text import read_toml
@@ -68,12 +69,20 @@ class Rig:
                 found.update(stage.input)
         return found
 
-    def only(self, names: Iterable[str]) -> "Rig":
+    def only(self, names: Sequence[str]) -> "Rig":
         """The part of the rig that computes these sources and stages, without triggers."""
         kept = self.upstream(names)
         sources = {name: source for name, source in self.sources.items() if name in kept}
         stages = {name: stage for name, stage in self.stages.items() if name in kept}
-        return replace(self, sources=sources, stages=stages, triggers={}, record=RecordSettings())
+        record = RecordSettings(signals=tuple(names))
+        return replace(self, sources=sources, stages=stages, triggers={}, record=record)
+
+    def require_models(self) -> None:
+        """Refuse an untrained rig now, rather than when its sources have connected."""
+        for name, stage in self.stages.items():
+            if stage.needs_model and isinstance(path := getattr(stage, "model", None), Path):
+                with self.at(f"stages.{name}"):
+                    read_model(path)
 
     def model_hashes(self) -> dict[str, str]:
         """The SHA-256 of each stage's model file, where there is one."""

@@ -19,15 +19,15 @@ class HealthSettings(Settings):
 
     silence_ms: PositiveFloat = 250
     """No sample has arrived for this long, or for three periods if that is longer."""
-    gap_ms: PositiveFloat = 50
-    """Timestamps that jitter jump by more than this. In even ones, one lost sample is a gap."""
+    gap_ms: NonNegativeFloat = 50
+    """Jittery timestamps jump by more than this. In even ones, or with 0, one lost sample does."""
     flat_ms: NonNegativeFloat = 50
     """A voltage holds one value for this long, and for 12 samples or more. 0 turns it off."""
     frozen_ms: NonNegativeFloat = 1000
     """Every channel of a force plate or an IMU holds its value for this long. 0 turns it off."""
     rate_tolerance: float = Field(0.1, gt=0)
     """The share by which the measured rate may differ from the nominal one."""
-    amplitude_uv: tuple[NonNegativeFloat, PositiveFloat] = (0.1, 3000)
+    amplitude_uv: tuple[NonNegativeFloat, PositiveFloat] = (0.05, 3000)
     """The plausible range of a voltage's mean deviation from its offset."""
     jump_uv: PositiveFloat = 5000
     """The largest plausible step of a voltage from one sample to the next."""

@@ -43,6 +43,11 @@ def listed(names: Iterable[object], most: int = 12) -> str:
     return ", ".join(items[:most]) + rest if items else "none"
 
 
+def printable(text: str) -> str:
+    """Keep a stream's name from starting a line of its own, or from steering a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
 def suggest(word: str, options: Iterable[str]) -> str:
     """A sentence that offers the nearest option, or else lists them."""
     by_folded = {option.casefold(): option for option in options}

@@ -19,6 +19,11 @@ class StageSettings(Settings):
     input: Names
     """A source or another stage. Several are aligned on the timestamps of the first."""
 
+    @property
+    def needs_model(self) -> bool:
+        """Whether the stage cannot be built without the file at `model`."""
+        return getattr(self, "model", None) is not None
+
     def teachers(self) -> tuple[str, ...]:
         """Sources or stages that only `fit` reads. They arrive in `Run.teachers`."""
         return ()

@@ -15,6 +15,7 @@ from reflexd.core.stream import Chunk, Event, StreamInfo
 from reflexd.drivers.lsl.discovery import WHY_INVISIBLE, describe, discover, identify
 from reflexd.drivers.lsl.library import load
 from reflexd.drivers.lsl.pull import WAIT_S, Puller
+from reflexd.drivers.lsl.steps import StepFollower
 from reflexd.drivers.lsl.sync import ClockOffset
 
 _DISCOVERY_S = 0.3
@@ -82,6 +83,7 @@ class LslDriver(Driver[LslSettings]):
             raise Unavailable(f"{identify([stream])} does not answer. {WHY_INVISIBLE}") from error
         self._puller = None if info.text else Puller(self._inlet)
         self._period_s = 1 / info.rate_hz if info.rate_hz else 0.0
+        self._steps = StepFollower(self._period_s, self.report)
         self._arrival = self.settings.timestamps == "arrival"
         self._lag_s = self.settings.lag_ms / 1000
         self._checked = False
@@ -118,7 +120,7 @@ class LslDriver(Driver[LslSettings]):
 
     def read(self) -> Chunk | Sequence[Event] | None:
         assert self._offset is not None
-        offset_s = self._offset.seconds - self._lag_s
+        offset_s = self._offset.seconds + self._steps.correction_s - self._lag_s
         if self._puller is None:
             return self._read_markers(offset_s)
         chunk = self._puller.pull(offset_s)
@@ -130,6 +132,7 @@ class LslDriver(Driver[LslSettings]):
             return self._restamped(chunk)
         if not self._checked:
             self._require_lsl_clock(chunk.t[-1])
+        self._steps.observe(chunk.t.item(-1), len(chunk.t), now())
         return chunk
 
     def _restamped(self, chunk: Chunk) -> Chunk:

@@ -2,10 +2,11 @@
 
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 
 _LOCAL_S = 0.002
 _STEP_S = 0.02
-_SLEW_S = 0.00005
+_SLEW_S = 0.00002
 _INTERVAL_S = 0.1
 
 
@@ -24,10 +25,9 @@ class ClockOffset:
 
     def _follow(self, measure: Callable[[], float]) -> None:
         while not self._stop.is_set():
-            try:
+            # On failure the last offset stands. The reader notices a lost stream by itself.
+            with suppress(TimeoutError, RuntimeError):
                 self._update(measure())
-            except (TimeoutError, RuntimeError):
-                pass  # Keep the last offset. The reader notices a lost stream by itself.
             self._stop.wait(_INTERVAL_S)
 
     def _update(self, measured: float) -> None:

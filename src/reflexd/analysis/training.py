@@ -1,0 +1,162 @@
+"""Fitting one stage behind the rig's own upstream stages."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from reflexd.analysis.page import render_html
+from reflexd.analysis.replay import Collector, Player
+from reflexd.analysis.takes import Take
+from reflexd.config.registry import stage_class
+from reflexd.config.rig import Rig
+from reflexd.core.errors import InputError, SettingError, listed, suggest
+from reflexd.core.files import write_atomically
+from reflexd.core.fitting import Fitted, Job, Run, Section
+from reflexd.core.stream import Chunk, Event, join_chunks
+from reflexd.daemon.engine.flow import Fault, Faults
+
+Span = tuple[float, float]
+
+
+def feeding(rig: Rig, stage: str) -> Rig:
+    """The part of the rig that a stage learns from. Open takes with this one."""
+    if stage not in rig.stages:
+        raise InputError(f'{rig.path} has no stage "{stage}". {suggest(stage, rig.stages)}')
+    settings = rig.stages[stage]
+    return rig.only([*settings.input, *settings.teachers()])
+
+
+def runs_for(
+    rig: Rig, stage: str, takes: Sequence[Take], span: Span | None = None, job: Job | None = None
+) -> list[Run]:
+    """What the stage would have received. `span` limits that to seconds from each take's start."""
+    part, settings = feeding(rig, stage), rig.stages[stage]
+    runs: list[Run] = []
+    for number, take in enumerate(takes):
+        if job:
+            job.progress("reading", number / len(takes))
+        needed = {name: take.streams[name] for name in part.sources}
+        player = Player(part, replace(take, streams=needed))
+        teachers = {name: Collector(player.result.infos[name]) for name in settings.teachers()}
+        for name, collector in teachers.items():
+            player.observe(name, collector)
+        feeder = player.engine.aligned(settings.input)
+        collector = Collector(feeder.info)
+        feeder.consumers += (collector,)
+        notices = player.play(until=take.start + span[1] if span else math.inf).events
+        if _never_sound(collector):
+            cause = next((f" {n.source}: {n.detail}" for n in notices), "")
+            raise InputError(f"{take.name}: no channel carries a sound signal.{cause}")
+        for run in _runs(take, collector, span):
+            taught = {name: _beside(run, take, teacher) for name, teacher in teachers.items()}
+            runs.append(_like(runs[0] if runs else None, replace(run, teachers=taught)))
+    if not runs:
+        raise InputError("there are no samples to train on. Record for longer.")
+    return runs
+
+
+def train(
+    rig: Rig, stage: str, takes: Sequence[Take], job: Job | None = None, span: Span | None = None
+) -> Fitted:
+    """Write the stage's model, and a report beside it. A failure leaves the old model whole."""
+    path, job = model_path(rig, stage), job or Job()
+    runs = runs_for(rig, stage, takes, span, job)
+    settings = rig.stages[stage]
+    with rig.at(f"stages.{stage}"):
+        fitted = stage_class(settings.kind).fit(settings, runs, job)
+    write_atomically(path, fitted.model)
+    if fitted.sections:
+        sections = [Section("Summary", fitted.summary), *fitted.sections, _trained_on(runs)]
+        write_atomically(report_path(path), render_html(f"Training: {stage}", sections).encode())
+    return fitted
+
+
+def model_path(rig: Rig, stage: str) -> Path:
+    feeding(rig, stage)
+    settings = rig.stages[stage]
+    with rig.at(f"stages.{stage}"):
+        if not hasattr(settings, "model"):
+            raise InputError(f'a stage of kind "{settings.kind}" has nothing to train.')
+        if settings.model is None:
+            raise SettingError("model", "say where the result goes: add this key.")
+        return settings.model
+
+
+def report_path(model: Path) -> Path:
+    return model.with_name(f"{model.name}.html")
+
+
+def _never_sound(collector: Collector) -> bool:
+    """Faults take a moment to be noticed, so a few samples pass even in a useless recording."""
+    pieces = [piece for stretch in collector.stretches for piece in stretch]
+    broken = sum(len(c.t) for c, f in pieces if f is not None and f.min() > Fault.WARMING_UP)
+    return broken > 0.9 * sum(len(chunk.t) for chunk, _ in pieces)
+
+
+def _runs(take: Take, collector: Collector, span: Span | None) -> Iterator[Run]:
+    first, last = (take.start + s for s in span or (-math.inf, math.inf))
+    for stretch in collector.stretches:
+        run = _run(take, collector, stretch, first, last)
+        if len(run.t) > 1:
+            yield run
+
+
+def _run(
+    take: Take, source: Collector, pieces: Sequence[tuple[Chunk, Faults]], first: float, last: float
+) -> Run:
+    width = len(source.info.channels)
+    t, x = join_chunks([chunk for chunk, _ in pieces], width)
+    faulty = None
+    if any(faults is not None for _, faults in pieces):
+        rows = [np.zeros(width, bool) if f is None else f > 0 for _, f in pieces]
+        faulty = np.repeat(rows, [len(chunk.t) for chunk, _ in pieces], axis=0)
+    inside = (t >= first) & (t <= last)
+    if not inside.all():
+        t, x, faulty = t[inside], x[inside], None if faulty is None else faulty[inside]
+    events = tuple(
+        Event(e.t - take.start, e.label, e.duration_s)
+        for e in take.events
+        if len(t) and t[0] - 1e-6 <= e.t <= t[-1]
+    )
+    return Run(take.name, take.person, source.info, t - take.start, x, events, faulty)
+
+
+def _beside(run: Run, take: Take, teacher: Collector) -> Run:
+    pieces = [piece for stretch in teacher.stretches for piece in stretch]
+    return _run(take, teacher, pieces, run.t[0] + take.start - 1e-6, run.t[-1] + take.start + 1e-6)
+
+
+def _like(first: Run | None, run: Run) -> Run:
+    """Give every run the channels of the first, in its order."""
+    if first is None or run.info == first.info:
+        return run
+    info, wanted = run.info, first.info
+    if not math.isclose(info.rate_hz, wanted.rate_hz, rel_tol=0.005):
+        raise InputError(
+            f"{run.name} runs at {info.rate_hz:g} Hz, but {first.name} at {wanted.rate_hz:g} Hz. "
+            "Train on recordings of one rate, or put a resample stage before this one."
+        )
+    if info.channels == wanted.channels:
+        return replace(run, info=wanted)
+    if missing := [name for name in wanted.channels if len(info.find(name)) != 1]:
+        raise InputError(
+            f"{run.name} lacks channels that {first.name} has: {listed(missing)}. Train on "
+            "recordings of one montage, or list first the one whose channels all others have."
+        )
+    order = info.indices(wanted.channels)
+    faulty = None if run.faulty is None else run.faulty[:, order]
+    return replace(run, info=wanted, x=np.ascontiguousarray(run.x[:, order]), faulty=faulty)
+
+
+def _trained_on(runs: Sequence[Run]) -> Section:
+    rows: dict[str, list[Run]] = {}
+    for run in runs:
+        rows.setdefault(run.name, []).append(run)
+    table = [
+        (name, own[0].person, sum(len(r.t) for r in own) / own[0].info.rate_hz, len(own) - 1)
+        for name, own in rows.items()
+    ]
+    return Section("Recordings", table=[("File", "Person", "Seconds", "Gaps"), *table])

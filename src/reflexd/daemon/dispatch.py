@@ -1,0 +1,104 @@
+"""The last check before a motor may move: armed, and in time."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from reflexd.client.wire import Message
+from reflexd.config.triggers import TriggerSettings
+from reflexd.core.clock import now
+from reflexd.core.errors import InputError
+from reflexd.daemon.engine import Detection
+from reflexd.daemon.engine.timings import Timings
+from reflexd.daemon.events import Events
+from reflexd.daemon.publisher import Publisher
+
+AHEAD_S = 0.05
+"""A sample stamped further than this into the future has no knowable age."""
+
+
+@dataclass
+class Tally:
+    """What has become of one trigger's detections."""
+
+    settings: TriggerSettings
+    withheld: Counter[str] = field(default_factory=Counter)
+    to_send: Timings = field(default_factory=Timings)
+    to_controller: Timings = field(default_factory=Timings)
+    recent: deque[tuple[int, float]] = field(default_factory=lambda: deque(maxlen=1024))
+    """The `seq` and `t_sample` of the last triggers sent."""
+
+
+class Dispatcher:
+    def __init__(
+        self, publisher: Publisher, events: Events, record: Callable[[str, Message], None]
+    ) -> None:
+        self.armed = False
+        self.tallies: dict[str, Tally] = {}
+        self._publisher = publisher
+        self._events = events
+        self._record = record
+
+    def use(self, triggers: Mapping[str, TriggerSettings]) -> None:
+        with self._publisher.lock:
+            self.tallies = {name: self.tallies.get(name, Tally(s)) for name, s in triggers.items()}
+            for name, settings in triggers.items():
+                self.tallies[name].settings = settings
+
+    def set_armed(self, armed: bool, why: str) -> None:
+        """Once this has disarmed, no trigger is on its way out."""
+        with self._publisher.lock:
+            changed, self.armed = armed != self.armed, armed
+        if changed:
+            self._events.report("armed" if armed else "disarmed", "daemon", why)
+
+    def dispatch(self, detection: Detection) -> None:
+        name, t, value, withheld, extra = detection
+        publisher, trigger = self._publisher, None
+        with publisher.lock:
+            tally = self.tallies.get(name)
+            if tally is None:  # From a lane that is finishing the rig before a reload.
+                return
+            settings = tally.settings
+            fields = {**extra, "name": name, "value": value, "t_sample": t}
+            if settings.values:
+                fields["values"] = settings.values
+            t_sent = now()
+            age_s = t_sent - t
+            if withheld is None:
+                if not self.armed:
+                    withheld = "disarmed"
+                elif not age_s * 1000 < min(settings.budget_ms, settings.ttl_ms):
+                    withheld = "late"
+                elif age_s < -AHEAD_S:
+                    withheld = "clock"
+                else:
+                    expiring = {**fields, "t_expires": t + settings.ttl_ms / 1000}
+                    trigger = publisher.send(f"trigger.{name}", expiring, t_sent)
+            message = publisher.send(f"detection.{name}", {**fields, "withheld": withheld})
+            if trigger:
+                tally.to_send.add(age_s)
+                tally.recent.append((trigger["seq"], t))
+                self._record(f"trigger.{name}", trigger)
+            else:
+                tally.withheld[str(withheld)] += 1
+            self._record(f"detection.{name}", message)
+        if withheld == "late":
+            detail = (
+                f"withheld: its sample was {age_s * 1000:.1f} ms old, and budget_ms is "
+                f"{settings.budget_ms:g}. If that is usual, make the source send smaller chunks."
+            )
+            self._events.report("late", name, detail, t)
+
+    def acknowledge(self, name: str, seq: int, t_received: float, controller: str) -> float:
+        """Note when a controller got a trigger. Returns the seconds since the causing sample."""
+        with self._publisher.lock:
+            tally = self.tallies.get(name)
+            t_sample = dict(tally.recent).get(seq) if tally else None
+        if tally is None or t_sample is None or not math.isfinite(t_received):
+            raise InputError(f'no recent trigger "{name}" has seq {seq}.')
+        tally.to_controller.add(t_received - t_sample)
+        times = {"t_sample": t_sample, "t_received": t_received}
+        self._record(f"ack.{name}", {"name": name, "seq": seq, "controller": controller, **times})
+        return t_received - t_sample

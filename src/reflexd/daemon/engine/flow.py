@@ -1,0 +1,127 @@
+"""What travels through the engine: chunks with the state of each channel, and detections."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reflexd.core.stream import Chunk, StreamInfo
+
+
+class Fault(IntEnum):
+    """Why a channel cannot be trusted. Where several apply, the highest is shown."""
+
+    NONE = 0
+    WARMING_UP = 1
+    SCALE = 2
+    JUMP = 3
+    FLAT = 4
+    FROZEN = 5
+    RAILED = 6
+    NAN = 7
+    RATE = 8
+    SILENT = 9
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+    @property
+    def withheld(self) -> str | None:
+        """The reason that a detection in this state gives."""
+        return None if not self else "warming_up" if self == Fault.WARMING_UP else "unhealthy"
+
+
+Faults = NDArray[np.uint8] | None
+"""A `Fault` for each channel that holds for a whole chunk, or None if all is well.
+
+The same object is passed for as long as nothing changes, so a consumer compares identities.
+"""
+
+
+def by_channel(info: StreamInfo, faults: Faults) -> dict[str, str]:
+    if faults is None:
+        return {}
+    return {info.channels[i]: Fault(faults[i]).label for i in np.flatnonzero(faults)}
+
+
+class Consumer(Protocol):
+    def feed(self, chunk: Chunk, faults: Faults) -> None:
+        """Take one sample or more."""
+
+    def restart(self) -> None:
+        """The next chunk does not follow on from the last."""
+
+    def silence(self, t: float) -> None:
+        """Nothing has come since about `t`. The next chunk ends the silence."""
+
+
+class Node:
+    """Anything that puts out a stream."""
+
+    def __init__(self, name: str, info: StreamInfo) -> None:
+        self.name = name
+        self.info = info
+        self.consumers: tuple[Consumer, ...] = ()
+        """The most urgent first."""
+        self.faults: Faults = None
+        self.silent = True
+
+    def emit(self, chunk: Chunk, faults: Faults) -> None:
+        self.faults = faults
+        self.silent = False
+        for consumer in self.consumers:
+            consumer.feed(chunk, faults)
+
+    def emit_restart(self) -> None:
+        for consumer in self.consumers:
+            consumer.restart()
+
+    def emit_silence(self, t: float) -> None:
+        if not self.silent:
+            self.silent = True
+            for consumer in self.consumers:
+                consumer.silence(t)
+
+
+class Detection(NamedTuple):
+    """A crossing, whether or not it may become a trigger."""
+
+    name: str
+    t: float
+    """The timestamp of the sample that caused it."""
+    value: float
+    withheld: str | None
+    fields: Mapping[str, Any]
+    """What else its messages carry."""
+
+    @property
+    def genuine(self) -> bool:
+        """It came from sound input, outside the refractory time."""
+        return self.withheld in (None, "advisory")
+
+
+class Lane(Protocol):
+    """Runs work in order on another thread."""
+
+    def submit(self, work: Callable[[], None], seconds: float) -> bool:
+        """Queue work on this many seconds of signal. False if the lane is too far behind."""
+
+    @property
+    def idle(self) -> bool: ...
+
+
+@dataclass(frozen=True)
+class Hooks:
+    """How the engine reaches the world. With the first two alone, it is offline and strict."""
+
+    detected: Callable[[Detection], None]
+    report: Callable[[str, str, str, float | None], None]
+    """Takes an event's kind, source and detail, and the time of its sample if it has one."""
+    timer: Callable[[], float] | None = None
+    """Times each stage. With it, a stage that raises is isolated instead of ending the run."""
+    lane: Callable[[str], Lane] | None = None
+    """The lane for a stage that must not hold up the others."""

@@ -1,0 +1,168 @@
+"""Building a rig's sources, stages and gates into one graph."""
+
+import json
+import math
+import threading
+from collections.abc import Callable, Sequence
+
+from reflexd.config.registry import stage_class
+from reflexd.config.rig import Rig
+from reflexd.config.triggers import ThresholdSettings
+from reflexd.core.errors import SettingError
+from reflexd.core.stream import Chunk, Event, StreamInfo
+from reflexd.daemon.engine.flow import Consumer, Fault, Hooks, Node
+from reflexd.daemon.engine.fusion import Fusions
+from reflexd.daemon.engine.gate import Gate
+from reflexd.daemon.engine.join import Join
+from reflexd.daemon.engine.runner import StageNode
+from reflexd.daemon.engine.source import SourceNode
+
+_Link = tuple[Node, Consumer]
+
+
+class Engine:
+    """Each stage is built once all its inputs are attached, so an absent source stops no other.
+
+    One thread at a time may push to a source. Different sources may be pushed to at once.
+    """
+
+    def __init__(self, rig: Rig, hooks: Hooks, defer_fusion: bool = False) -> None:
+        self.rig = rig
+        self.nodes: dict[str, Node] = {}
+        self.fusions = Fusions(rig.triggers, hooks.detected, defer_fusion)
+        self._hooks = hooks
+        self._thresholds = {
+            name: trigger
+            for name, trigger in rig.triggers.items()
+            if isinstance(trigger, ThresholdSettings)
+        }
+        read = {name for stage in rig.stages.values() for name in stage.input}
+        read |= {trigger.stream for trigger in self._thresholds.values()}
+        self.ends = [name for name in rig.stages if name not in read]
+        """The stages that feed nothing else."""
+        self._stage_links: dict[str, list[_Link]] = {}
+        self._gate_links: dict[str, _Link] = {}
+        self._observers: dict[str, tuple[Consumer, ...]] = {}
+        self._building = threading.Lock()
+        self._wiring = threading.Lock()
+        """Never held for long, unlike `_building`."""
+
+    def attach(self, source: str, info: StreamInfo) -> Callable[[Chunk], None]:
+        """Describe a source, and get the function that takes its samples.
+
+        Raises `InputError` and changes nothing if the rig does not fit the stream.
+        """
+        with self._building:
+            if info.text or not info.rate_hz:
+                self._refuse_use_of_irregular(source, info)
+                return self._push_markers
+            node = self.nodes.get(source)
+            if not (isinstance(node, SourceNode) and node.raw == info):
+                with self.rig.at(f"sources.{source}"):
+                    node = SourceNode(source, self.rig.sources[source], info, self._hooks)
+                self._build_behind(node)
+            return node.push
+
+    def detach(self) -> None:
+        """Let nothing more reach a gate or an observer, even from a lane that is still at work."""
+        with self._wiring:
+            self._stage_links, self._gate_links, self._observers = {}, {}, {}
+            self._wire()
+
+    def mark(self, event: Event) -> None:
+        for node in self.nodes.values():
+            if isinstance(node, StageNode):
+                node.mark(event)
+
+    def observe(self, name: str, observers: Sequence[Consumer]) -> None:
+        """Set who else receives a source's or a stage's stream, after its gates and stages."""
+        with self._wiring:
+            if self._observers.get(name, ()) != tuple(observers):
+                self._observers[name] = tuple(observers)
+                self._wire()
+
+    def aligned(self, names: Sequence[str]) -> Node:
+        """The stream that a stage with these inputs would get. Every source must be attached."""
+        node, links = _aligned([self.nodes[name] for name in names])
+        for upstream, consumer in links:
+            upstream.consumers += (consumer,)
+        return node
+
+    def budget_s(self, name: str, pick: Callable[..., float] = min) -> float:
+        """The least, or the greatest, budget of the gates that a source or a stage feeds."""
+        fed = [t for t in self._thresholds.values() if name in self.rig.upstream([t.stream])]
+        return pick((trigger.budget_ms / 1000 for trigger in fed), default=math.inf)
+
+    def _push_markers(self, chunk: Chunk) -> None:
+        for t, row in zip(chunk.t.tolist(), chunk.x.tolist(), strict=True):
+            self.mark(Event(t, "/".join(f"{value:g}" for value in row)))
+
+    def _refuse_use_of_irregular(self, source: str, info: StreamInfo) -> None:
+        users = [(f"stages.{n}", "input") for n, s in self.rig.stages.items() if source in s.input]
+        users += [
+            (f"triggers.{n}", "signal") for n, t in self._thresholds.items() if t.stream == source
+        ]
+        for table, key in users:
+            with self.rig.at(table):
+                raise SettingError(
+                    key,
+                    f'stream "{info.name}" is irregular (it carries markers, or declares a rate '
+                    "of 0), and this needs a regular one. Markers reach every stage by "
+                    "themselves: use another source here.",
+                )
+
+    def _build_behind(self, source: SourceNode) -> None:
+        rig = self.rig
+        nodes = {n: node for n, node in self.nodes.items() if source.name not in rig.upstream([n])}
+        kept = set(nodes)
+        stage_links = {n: links for n, links in self._stage_links.items() if n in kept}
+        gate_links = {n: link for n, link in self._gate_links.items() if link[0].name in kept}
+        nodes[source.name] = source
+        for name, stage in rig.stages.items():
+            if name not in nodes and all(needed in nodes for needed in stage.input):
+                inputs = [nodes[needed] for needed in stage.input]
+                nodes[name], stage_links[name] = self._stage(name, inputs)
+        for name, trigger in self._thresholds.items():
+            if name not in gate_links and trigger.stream in nodes:
+                gate_links[name] = nodes[trigger.stream], self._gate(name, nodes[trigger.stream])
+        for name in gate_links.keys() & self._gate_links.keys():
+            if gate_links[name] is not self._gate_links[name]:
+                self.fusions.health(name, 0.0, Fault.SILENT)
+        with self._wiring:
+            self.nodes, self._stage_links, self._gate_links = nodes, stage_links, gate_links
+            self._observers = {n: o for n, o in self._observers.items() if n in kept}
+            self._wire()
+
+    def _stage(self, name: str, inputs: Sequence[Node]) -> tuple[StageNode, list[_Link]]:
+        settings = self.rig.stages[name]
+        step = settings.model_dump(mode="json", exclude={"input", "model"})
+        feeder, links = _aligned(inputs)
+        with self.rig.at(f"stages.{name}"):
+            stage = stage_class(settings.kind)(settings, feeder.info)
+        node = StageNode(name, stage, (*feeder.info.history, json.dumps(step)), self._hooks)
+        if links:
+            feeder.consumers = (node,)
+        return node, links or [(feeder, node)]
+
+    def _gate(self, name: str, node: Node) -> Gate:
+        trigger = self._thresholds[name]
+        with self.rig.at(f"triggers.{name}"):
+            column = node.info.index(trigger.channel, "signal")
+        describe = node.stage.describe if isinstance(node, StageNode) else None
+        return Gate(name, trigger, column, node.info.rate_hz, describe, self.fusions)
+
+    def _wire(self) -> None:
+        """Gates come first, then stages by the urgency of their triggers, then observers."""
+        links = list(self._gate_links.values())
+        for name in sorted(self._stage_links, key=self.budget_s):
+            links += self._stage_links[name]
+        for name, node in self.nodes.items():
+            own = [consumer for upstream, consumer in links if upstream is node]
+            node.consumers = (*own, *self._observers.get(name, ()))
+
+
+def _aligned(inputs: Sequence[Node]) -> tuple[Node, list[_Link]]:
+    if len(inputs) == 1:
+        return inputs[0], []
+    join = Join(inputs)
+    return join, list(zip(inputs, join.ports, strict=True))

@@ -1,0 +1,181 @@
+"""Running one stage, so that it can harm no other."""
+
+from collections import deque
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from reflexd.core.stage import Stage
+from reflexd.core.stream import Chunk, Event
+from reflexd.daemon.engine.flow import Faults, Hooks, Lane, Node
+from reflexd.daemon.engine.timings import Timings
+from reflexd.daemon.engine.trust import Trust
+
+_RETRY_S = 1.0
+_OVERRUN_S = 0.01
+"""A call overruns if it takes longer than this, and longer than the signal in its chunk lasts."""
+_OVERRUN_ALLOWANCE_S = 0.05
+"""Overruns that add up to this, with no `_CALM_S` between them, put the stage on a lane."""
+_CALM_S = 10.0
+_MAX_MARKERS = 4096
+
+
+class StageNode(Node):
+    def __init__(
+        self, name: str, stage: Stage[Any], history: tuple[str, ...], hooks: Hooks
+    ) -> None:
+        super().__init__(name, replace(stage.output, name=name, history=history))
+        self.stage = stage
+        self.timings = Timings()
+        self.error: str | None = None
+        """What the stage raised, until it works again."""
+        self.lane: Lane | None = hooks.lane(name) if hooks.lane and stage.background else None
+        self._hooks = hooks
+        self._timer = hooks.timer
+        self._rate_hz = stage.input.rate_hz
+        self._markers: deque[Event] = deque(maxlen=_MAX_MARKERS)
+        self._trust = Trust(stage)
+        self._trust.restart(0)
+        self._input_faults: Faults = None
+        self._seen = 0
+        self._resume_at: int | None = None
+        """Set when the stage must be reset: the count from which it takes samples again."""
+        self._unchecked = True
+        self._shedding = False
+        self._overrun_s = 0.0
+        self._calm_at = 0
+
+    def mark(self, event: Event) -> None:
+        """Safe from any thread."""
+        if type(self.stage).on_marker is not Stage.on_marker:
+            self._markers.append(event)
+
+    def feed(self, chunk: Chunk, faults: Faults) -> None:
+        if self.lane is None:
+            self._run(chunk, faults)
+        elif not self.stage.background and self._seen > self._calm_at and self.lane.idle:
+            self.lane = None
+            self._hooks.report("recovered", self.name, "keeps up again.", None)
+            self.feed(chunk, faults)
+        else:
+            self._hand_over(self.lane, chunk, faults)
+
+    def restart(self) -> None:
+        if self.lane is None:
+            self._restart()
+        else:
+            self.lane.submit(self._restart, 0)
+
+    def silence(self, t: float) -> None:
+        if self.lane is None:
+            self.emit_silence(t)
+        else:
+            self.lane.submit(partial(self.emit_silence, t), 0)
+
+    def _hand_over(self, lane: Lane, chunk: Chunk, faults: Faults) -> None:
+        if self._shedding:
+            if not lane.idle:
+                return
+            self._shedding = False
+            self.restart()
+        if not lane.submit(partial(self._run, chunk, faults), len(chunk.t) / self._rate_hz):
+            self._shedding = True
+            self.silence(float(chunk.t[0]))
+            detail = "cannot keep up with its input and skips samples. Give it less to do."
+            self._hooks.report("overrun", self.name, detail, None)
+
+    @property
+    def behind(self) -> bool:
+        """It is skipping samples that it has no time for."""
+        return self._shedding
+
+    def _restart(self) -> None:
+        if self._resume_at is None:
+            self._resume_at = self._seen
+        self.emit_restart()
+
+    def _run(self, chunk: Chunk, faults: Faults) -> None:
+        trust, count = self._trust, len(chunk.t)
+        news = self._resume_at is not None or faults is not self._input_faults or self._markers
+        if news and not self._prepare(chunk, faults):
+            self._seen += count
+            return
+        if self._seen >= trust.due:
+            trust.update(self._seen)
+        if self._seen + count > trust.due:
+            cut = trust.due - self._seen
+            self._run(chunk.part(0, cut), faults)
+            self._run(chunk.part(cut), faults)
+            return
+        self._seen += count
+        timer = self._timer
+        if timer is None:
+            result = self.stage.process(chunk)
+        else:
+            began = timer()
+            try:
+                result = self.stage.process(chunk)
+                if self._unchecked:
+                    self._check(result)
+            except Exception as error:
+                self._failed(error, chunk)
+                return
+            took_s = timer() - began
+        if len(result.t):
+            self.emit(result, trust.outputs)
+        if timer is not None:
+            self.timings.add(took_s)
+            if took_s > _OVERRUN_S and took_s > count / self._rate_hz:
+                self._overran(took_s)
+
+    def _prepare(self, chunk: Chunk, faults: Faults) -> bool:
+        """Bring the stage up to date with breaks, faults and markers. False to skip the chunk."""
+        if self._resume_at is not None and self._seen < self._resume_at:
+            return False
+        try:
+            if faults is not self._input_faults:
+                self._input_faults = faults
+                if mended := self._trust.inputs_changed(faults, self._seen):
+                    self.stage.recover(mended)
+            if self._resume_at is not None:
+                self._resume_at = None
+                self._trust.restart(self._seen)
+                self.stage.reset()
+            while self._markers:
+                self.stage.on_marker(self._markers.popleft())
+        except Exception as error:
+            if self._timer is None:
+                raise
+            self._failed(error, chunk)
+            return False
+        return True
+
+    def _check(self, result: Chunk) -> None:
+        shape = (len(result.t), len(self.info.channels))
+        if result.x.shape != shape or result.x.dtype != np.float64 or not result.x.flags.carray:
+            raise TypeError(f"process must return writable, C-contiguous float64 of shape {shape}")
+        if len(result.t):
+            self._unchecked = False
+            if self.error:
+                self.error = None
+                self._hooks.report("recovered", self.name, "works again.", None)
+
+    def _failed(self, error: Exception, chunk: Chunk) -> None:
+        problem = f"{type(error).__name__}: {error}"[:300]
+        if problem != self.error:
+            detail = f"raised {problem}. It is reset and tried again every {_RETRY_S:g} s."
+            self._hooks.report("stage_failed", self.name, detail, float(chunk.t[0]))
+        self.error, self._unchecked = problem, True
+        self._resume_at = self._seen + round(_RETRY_S * self._rate_hz)
+        self.emit_silence(float(chunk.t[0]))
+        self.emit_restart()
+
+    def _overran(self, took_s: float) -> None:
+        self._overrun_s = took_s + (self._overrun_s if self._seen < self._calm_at else 0)
+        self._calm_at = self._seen + round(_CALM_S * self._rate_hz)
+        if self.lane is None and self._hooks.lane and self._overrun_s > _OVERRUN_ALLOWANCE_S:
+            self.lane = self._hooks.lane(self.name)
+            detail = f"took {took_s * 1000:.0f} ms for one chunk, and now runs on its own thread."
+            self._hooks.report("overrun", self.name, detail, None)

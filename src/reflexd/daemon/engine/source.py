@@ -1,0 +1,90 @@
+"""Where samples enter the engine."""
+
+import numpy as np
+
+from reflexd.core.driver import SourceSettings
+from reflexd.core.errors import listed
+from reflexd.core.stream import Chunk, StreamInfo
+from reflexd.daemon.engine.flow import Fault, Faults, Hooks, Node
+from reflexd.daemon.engine.health import Guard
+from reflexd.daemon.engine.labels import conform
+
+_ADVICE = {
+    Fault.NAN: "not a number. Check the device and the program that sends it.",
+    Fault.FLAT: "flat. Check the electrode and its lead.",
+    Fault.FROZEN: "every value has stopped changing. Check the sensor.",
+    Fault.RAILED: "at the amplifier's limit. Check the contact, or lower the gain.",
+    Fault.JUMP: "a step larger than health.jump_uv. Check the contact and the source's units.",
+}
+
+
+def silence_s(settings: SourceSettings, info: StreamInfo) -> float:
+    """How long a source may send nothing."""
+    return max(settings.health.silence_ms / 1000, 3 / info.rate_hz) if info.rate_hz else np.inf
+
+
+class SourceNode(Node):
+    """Converts units, and cuts each chunk wherever its health changes."""
+
+    def __init__(self, name: str, settings: SourceSettings, raw: StreamInfo, hooks: Hooks) -> None:
+        info, self._factors = conform(settings, raw)
+        super().__init__(name, info)
+        self.raw = raw
+        self.silence_s = silence_s(settings, info)
+        self._report = hooks.report
+        self._guard = Guard(settings.health, info)
+        self._state: Faults = None
+
+    def push(self, chunk: Chunk) -> None:
+        t, x = chunk.t.astype(np.float64), chunk.x.astype(np.float64, "C")
+        if self._factors is not None:
+            x *= self._factors
+        begin, count = 0, len(t)
+        change = self._guard.scan(t, x, 0)
+        while change < count:
+            if change > begin:
+                self.emit(Chunk(t[begin:change], x[begin:change]), self._state)
+            self._changed(float(t[change]))
+            begin, change = change, self._guard.scan(t, x, change + 1)
+        if count:
+            self.emit(Chunk(t[begin:], x[begin:]) if begin else Chunk(t, x), self._state)
+
+    def _changed(self, t: float) -> None:
+        step_s = self._guard.break_s
+        if step_s is not None:
+            self._broke(t, step_s)
+        codes = self._guard.codes
+        before = np.zeros_like(codes) if self._state is None else self._state
+        changed = codes != before
+        if changed.any():
+            self._state = codes.copy() if codes.any() else None
+        for code in np.unique(codes[changed]):
+            fault = Fault(code)
+            detail = self._explain(fault, np.flatnonzero(changed & (codes == code)).tolist())
+            self._report(fault.label if fault else "recovered", self.name, detail, t)
+
+    def _broke(self, t: float, step_s: float) -> None:
+        if step_s > self.silence_s:
+            self.emit_silence(t - step_s + self.silence_s)
+        self.emit_restart()
+        if step_s > 0:
+            lost = round(min(step_s * self.info.rate_hz, 1e15)) - 1
+            detail = f"timestamps jump {step_s * 1000:.1f} ms ahead: about {lost} samples are lost"
+            self._report("gap", self.name, f"{detail}, or the clock stepped.", t)
+        else:
+            self._report("clock_step", self.name, f"timestamps go {-step_s * 1000:.1f} ms back.", t)
+
+    def _explain(self, fault: Fault, channels: list[int]) -> str:
+        every = len(channels) == len(self.info.channels) > 1
+        which = "all channels" if every else listed(self.info.channels[i] for i in channels)
+        if fault == Fault.RATE:
+            return (
+                f"samples come at about {self._guard.measured_hz:.4g} Hz, but the stream declares "
+                f"{self.info.rate_hz:g} Hz. Correct the sender's rate."
+            )
+        if fault == Fault.SCALE:
+            return (
+                f"{which}: varies by {self._guard.spread(channels[0]):.2g} µV, which is outside "
+                "health.amplitude_uv. If the samples are in another unit, set the source's units."
+            )
+        return f"{which}: {_ADVICE.get(fault, 'sound again.')}"

@@ -1,0 +1,236 @@
+"""The daemon's life: start, heartbeat, reload and stop."""
+
+import asyncio
+import gc
+import os
+import signal
+import threading
+import time
+import uuid
+from pathlib import Path
+
+from reflexd.client.wire import HEARTBEAT_S, Message
+from reflexd.config.rig import Rig, load_rig
+from reflexd.core.clock import now
+from reflexd.core.errors import InputError, listed
+from reflexd.core.stream import StreamInfo
+from reflexd.daemon.arming import Arming
+from reflexd.daemon.control import ControlServer
+from reflexd.daemon.dispatch import Dispatcher
+from reflexd.daemon.engine import Engine, Hooks
+from reflexd.daemon.engine.flow import Fault
+from reflexd.daemon.events import Events
+from reflexd.daemon.lane import ThreadLane
+from reflexd.daemon.notify import Notifier
+from reflexd.daemon.publisher import Publisher
+from reflexd.daemon.reader import Reader
+from reflexd.daemon.recording import Recording
+from reflexd.daemon.signals import Signals
+from reflexd.daemon.sockets import Sockets
+from reflexd.daemon.status import stage_failed, worst_fault
+
+
+class Daemon:
+    def __init__(self, rig: Rig, sockets: Sockets, arm: bool) -> None:
+        self.run_id = uuid.uuid4().hex[:16]
+        self.pid = os.getpid()
+        self.started_at = now()
+        self.state = "starting"
+        self.endpoints = sockets.endpoints
+        self._sockets = sockets
+        self._arm_flag = arm
+        self._notifier = Notifier()
+        self._triggers = Publisher(sockets.triggers, self.run_id)
+        self._samples = Publisher(sockets.signals, self.run_id)
+        self.recording = Recording(self.run_id, self._report_on_recording)
+        self.events = Events(self._triggers, self.recording.message)
+        self.signals = Signals(self._samples, self.recording)
+        self.dispatcher = Dispatcher(self._triggers, self.events, self.recording.message)
+        self.arming = Arming(self.dispatcher, arm)
+        self._hooks = Hooks(
+            self.dispatcher.dispatch,
+            self.events.report,
+            time.perf_counter,
+            lambda name: ThreadLane(name, self.signals.flush),
+        )
+        self._building = threading.Lock()
+        self._one_at_a_time = asyncio.Lock()
+        self._stop = asyncio.Event()
+        self._failure: InputError | None = None
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._adopt(Engine(rig, self._hooks), rig.model_hashes())
+        self.readers = {name: Reader(name, rig, self) for name in rig.sources}
+
+    async def serve(self, record_in: Path | None) -> None:
+        """Run until SIGTERM or SIGINT. Raises `InputError` if a source turns out not to fit."""
+        loop = self._loop = asyncio.get_running_loop()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, self._stop.set)
+        loop.add_signal_handler(signal.SIGHUP, self._reload_in_background)
+        control = asyncio.create_task(ControlServer(self._sockets.control, self).serve())
+        try:
+            if record_in is not None:
+                await self.record(None, record_in)
+            self.arming.supervise()
+            for reader in self.readers.values():
+                reader.start()
+            due = now()
+            while not self._stop.is_set():
+                if control.done():
+                    control.result()
+                self._supervise()
+                due = max(due + HEARTBEAT_S, now())
+                await asyncio.sleep(due - now())
+        finally:
+            control.cancel()
+            self._shut_down()
+        if self._failure:
+            raise self._failure
+
+    def attach(self, reader: Reader, info: StreamInfo) -> None:
+        with self._building:
+            if self.readers.get(reader.name) is reader:
+                reader.deliver_to(self.engine, info)
+                self.recording.describe(reader.name, info)
+                self.signals.retap(self.engine)
+
+    def abort(self, error: InputError) -> bool:
+        """A source does not fit the rig. After the start, the other triggers matter more."""
+        if self.state == "starting":
+            self._failure = self._failure or error
+            self._loop.call_soon_threadsafe(self._stop.set)
+        return self._failure is not None
+
+    def beat(self) -> None:
+        with self._triggers.lock:
+            sent, faults = self._triggers.sent, self.engine.fusions.faults
+            fields: Message = {
+                "state": self.state,
+                "armed": self.dispatcher.armed,
+                "triggers": {name: sent.get(f"trigger.{name}", 0) for name in faults},
+                "held": {name: fault.label for name, fault in faults.items() if fault},
+            }
+            self._triggers.send("heartbeat", fields)
+
+    async def record(self, path: Path | None, directory: Path | None) -> Path | None:
+        """Start a recording, or with neither argument end it."""
+        async with self._one_at_a_time:
+            if path:
+                await asyncio.to_thread(self.recording.start, path)
+            elif directory:
+                await asyncio.to_thread(self.recording.start_in, directory)
+            else:
+                await asyncio.to_thread(self.recording.stop)
+            self.signals.retap(self.engine)
+            self.events.report("recording", "recorder", str(self.recording.path or "ended"))
+            return self.recording.path
+
+    async def reload(self, path: Path | None) -> None:
+        """Switch to a new rig, or raise `InputError` and go on with the old one."""
+        async with self._one_at_a_time:
+            self._notifier.reloading()
+            try:
+                await asyncio.to_thread(self._switch_to, path or self.engine.rig.path)
+            except InputError as error:
+                self.events.report("reload_failed", "daemon", f"the old rig stays. {error}")
+                raise
+            finally:
+                if self.state != "starting":
+                    self._notifier.ready()
+            self.events.report("reloaded", "daemon", str(self.engine.rig.path))
+
+    def _reload_in_background(self) -> None:
+        task = asyncio.create_task(self.reload(None))
+        self._tasks.add(task)
+        task.add_done_callback(self._forget)
+
+    def _forget(self, task: "asyncio.Task[None]") -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and not isinstance(task.exception(), InputError):
+            task.result()
+
+    def _switch_to(self, path: Path) -> None:
+        rig, old = load_rig(path), self.engine.rig
+        rig.require_models()
+        hashes = rig.model_hashes()
+        if not rig.publish.same_sockets(old.publish):
+            raise InputError(f"{path}: publish: endpoints and keys change only with a restart.")
+        with self._building:
+            kept = {n: r for n, r in self.readers.items() if rig.sources.get(n) == r.settings}
+            readers = {name: kept.get(name) or Reader(name, rig, self) for name in rig.sources}
+            engine = Engine(rig, self._hooks)
+            streams = [(reader, reader.info) for reader in kept.values() if reader.info]
+            for reader, info in streams:
+                engine.attach(reader.name, info)
+            # The new rig is sound, and from here on nothing may fail.
+            if not self._arm_flag:
+                self.arming.disarm("the rig was reloaded. Check it, then arm again.")
+            retired = [reader for name, reader in self.readers.items() if name not in kept]
+            for reader in retired:
+                reader.stop()
+            self.engine.detach()
+            self._adopt(engine, hashes)
+            self.readers = readers
+            self.signals.retap(engine)
+            for reader, info in streams:
+                reader.deliver_to(engine, info)
+        for reader in retired:
+            reader.join(3)  # Its successor may want the same port.
+        for name in readers.keys() - kept.keys():
+            readers[name].start()
+
+    def _adopt(self, engine: Engine, model_hashes: dict[str, str]) -> None:
+        self.engine = engine
+        self.dispatcher.use(engine.rig.triggers)
+        self.recording.use(engine.rig, model_hashes)
+        self.arming.required_ms = engine.rig.publish.require_controller_ms
+
+    def _supervise(self) -> None:
+        for reader in self.readers.values():
+            reader.supervise()
+        self.arming.supervise()
+        self.events.summarise()
+        self.signals.follow_subscriptions(self.engine)
+        self._become(self._judge())
+        unwell = [f"{r.name} {r.state}" for r in self.readers.values() if r.state != "live"]
+        armed = "armed" if self.dispatcher.armed else "disarmed"
+        self._notifier.status(listed([self.state, armed, *unwell]))
+        # A stage that never returns has taken its source with it: only a restart helps.
+        if not any(reader.stuck for reader in self.readers.values()):
+            self.beat()
+            self._notifier.alive()
+
+    def _judge(self) -> str:
+        states = {reader.state for reader in self.readers.values()}
+        fault, failed = worst_fault(self.engine), stage_failed(self.engine)
+        if states == {"live"} and not fault and not failed:
+            return "ready"
+        on_its_way = "waiting" in states or (fault == Fault.WARMING_UP and not failed)
+        return "starting" if self.state == "starting" and on_its_way else "degraded"
+
+    def _become(self, state: str) -> None:
+        before, self.state = self.state, state
+        if before == "starting" != state:
+            gc.freeze()  # What start-up left behind is never searched for garbage again.
+            self._notifier.ready()
+        if before != state == "ready":
+            self.events.report("ready", "daemon", "every source is live and warmed up.")
+
+    def _report_on_recording(self, kind: str, detail: str) -> None:
+        self.events.report(kind, "recorder", detail)
+
+    def _shut_down(self) -> None:
+        self.state = "stopping"
+        self._notifier.stopping()
+        self.arming.disarm("the daemon is stopping")
+        self.beat()
+        if not self._failure:
+            self.events.report("stopping", "daemon", "on request")
+        for reader in self.readers.values():
+            reader.abandon()
+        deadline = now() + 3
+        for reader in self.readers.values():
+            reader.join(max(deadline - now(), 0))
+        self.recording.stop()
+        self._triggers.close()
+        self._samples.close()

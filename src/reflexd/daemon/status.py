@@ -1,0 +1,108 @@
+"""The daemon's state, in one word and in full."""
+
+from typing import TYPE_CHECKING, Any
+
+from reflexd import __version__
+from reflexd.config.triggers import ThresholdSettings
+from reflexd.core.clock import now
+from reflexd.daemon.dispatch import Tally
+from reflexd.daemon.engine import Engine
+from reflexd.daemon.engine.flow import Fault, Node, by_channel
+from reflexd.daemon.engine.runner import StageNode
+from reflexd.daemon.reader import Reader
+
+if TYPE_CHECKING:
+    from reflexd.daemon.service import Daemon
+
+
+def worst_fault(engine: Engine) -> Fault:
+    """Of all that the rig is there to put out: its triggers, and the stages that feed nothing."""
+    faults = [*engine.fusions.faults.values(), *map(_fault_of, map(engine.nodes.get, engine.ends))]
+    # A stage that has put nothing out yet is only warming up, if its sources are live.
+    return max((f if f != Fault.SILENT else Fault.WARMING_UP for f in faults), default=Fault.NONE)
+
+
+def stage_failed(engine: Engine) -> bool:
+    return any(isinstance(n, StageNode) and (n.error or n.behind) for n in engine.nodes.values())
+
+
+def _fault_of(node: Node | None) -> Fault:
+    if node is None or node.silent:
+        return Fault.SILENT
+    return Fault.NONE if node.faults is None else Fault(node.faults.min())
+
+
+def describe(daemon: "Daemon") -> dict[str, Any]:
+    engine, recording = daemon.engine, daemon.recording.path
+    return {
+        "state": daemon.state,
+        "armed": daemon.dispatcher.armed,
+        "version": __version__,
+        "pid": daemon.pid,
+        "uptime_s": now() - daemon.started_at,
+        "rig": str(engine.rig.path.absolute()),
+        "endpoints": daemon.endpoints,
+        "recording": recording and str(recording),
+        "sources": {name: _source(reader, engine) for name, reader in daemon.readers.items()},
+        "stages": {name: _stage(name, engine) for name in engine.rig.stages},
+        "triggers": {
+            name: _trigger(tally, engine.fusions.faults.get(name, Fault.SILENT))
+            for name, tally in daemon.dispatcher.tallies.items()
+        },
+        "controllers": {
+            name: {"silent_ms": ms} for name, ms in daemon.arming.silences_ms().items()
+        },
+        "events": list(daemon.events.recent),
+    }
+
+
+def _stream(node: Node | None) -> dict[str, Any]:
+    if node is None:
+        return {"channels": [], "units": [], "rate_hz": None, "faults": {}}
+    return {
+        "channels": node.info.channels,
+        "units": node.info.units,
+        "rate_hz": node.info.rate_hz,
+        "faults": by_channel(node.info, node.faults),
+    }
+
+
+def _source(reader: Reader, engine: Engine) -> dict[str, Any]:
+    return {
+        "state": reader.state,
+        "detail": reader.detail,
+        "driver": reader.settings.driver,
+        "stream": reader.info and reader.info.name,
+        "samples": reader.samples,
+        "age_ms": None if reader.age_s is None else reader.age_s * 1000,
+        **_stream(engine.nodes.get(reader.name)),
+    }
+
+
+def _stage(name: str, engine: Engine) -> dict[str, Any]:
+    node = engine.nodes.get(name)
+    built = node if isinstance(node, StageNode) else None
+    fault = _fault_of(node)
+    return {
+        "settings": engine.rig.stages[name].model_dump(mode="json"),
+        "held": "failed" if built and built.error else fault.label if fault else None,
+        "error": built and built.error,
+        "delay_ms": built and built.stage.delay_s * 1000,
+        "warmup_ms": built and built.stage.warmup_s * 1000,
+        "own_thread": bool(built and built.lane),
+        "compute_ms": built and built.timings.summary_ms(),
+        **_stream(node),
+    }
+
+
+def _trigger(tally: Tally, fault: Fault) -> dict[str, Any]:
+    settings = tally.settings
+    return {
+        "settings": settings.model_dump(mode="json"),
+        "kind": "threshold" if isinstance(settings, ThresholdSettings) else "fusion",
+        "held": fault.label if fault else None,
+        "sent": tally.to_send.count,
+        "withheld": dict(tally.withheld),
+        "latency_ms": tally.to_send.summary_ms(),
+        "controller_latency_ms": tally.to_controller.summary_ms(),
+    }
