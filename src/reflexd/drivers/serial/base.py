@@ -89,6 +89,7 @@ class SerialDriver(Driver[S]):
             raise
         self._heard_at = self._reported_at = now()
         self._lag_s = self.settings.lag_ms / 1000
+        self._begun = False
         return info
 
     def read(self) -> Chunk | None:
@@ -112,6 +113,10 @@ class SerialDriver(Driver[S]):
                 raise Unavailable(f"the device on {port.path} has stopped sending samples.")
         if (clock.lost > 0 or clock.paused_s) and t - self._reported_at > _REPORT_EVERY_S:
             self._report_losses(t)
+        if chunk and not self._begun:  # What came while the daemon got ready is no backlog.
+            chunk = chunk.part(int(chunk.t.searchsorted(t - _WAIT_S)))
+            self._begun = len(chunk.t) > 0
+            chunk = chunk if self._begun else None
         if chunk and self._lag_s:
             chunk = Chunk(chunk.t - self._lag_s, chunk.x)
         if chunk and self._outlet:
