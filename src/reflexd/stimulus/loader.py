@@ -62,7 +62,7 @@ def parse_protocol(data: dict[str, Any], text: str, path: Path) -> Protocol:
         if "blocks" not in data and data.keys() & {"sources", "triggers", "publish"}:
             raise InputError(
                 "this has no [[blocks]], so it is a rig and not a protocol. Write a protocol with "
-                "`reflexd init alpha`, and pass the rig with --rig."
+                "`reflexd init alpha-training`, and pass the rig with --rig."
             )
         if isinstance(version := data.get("version"), int) and version != PROTOCOL_VERSION:
             raise SettingError(

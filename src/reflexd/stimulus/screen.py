@@ -34,7 +34,7 @@ class Screen:
                 socket.linger = 0
                 socket.bind("tcp://127.0.0.1:*")
                 options[name] = socket.getsockopt_string(zmq.LAST_ENDPOINT)
-            self._log = stack.enter_context(tempfile.TemporaryFile())
+            self._log = stack.enter_context(tempfile.TemporaryFile("a+b"))
             command = [sys.executable, "-m", "reflexd.stimulus.display", json.dumps(options)]
             self._process = stack.enter_context(child(command, self._log, stdin=subprocess.PIPE))
             self._opened = stack.pop_all()

@@ -72,6 +72,7 @@ class State:
     models: dict[str, str] = field(default_factory=dict)
     """Each calibrated stage's latest model file."""
     calibrations: list[dict[str, Any]] = field(default_factory=list)
+    quick: bool = False
     finished: bool = False
     version: int = SESSION_VERSION
 
@@ -142,6 +143,11 @@ class Files:
     @property
     def taken(self) -> bool:
         return self.state.exists() or self.recording(1).exists()
+
+    def claim(self) -> None:
+        """Another session may have taken the name while this one was starting."""
+        if self.taken:
+            raise InputError(f"another session has just begun in {self.folder}. Start again.")
 
     def save(self, state: State) -> None:
         write_atomically(self.state, json.dumps(asdict(state), indent=1).encode())

@@ -38,17 +38,20 @@ def _show(options: dict[str, Any], scenes: zmq.Socket, reports: zmq.Socket) -> N
 
 def main() -> None:
     options = json.loads(sys.argv[1])
-    with zmq.Context() as context, context.socket(zmq.SUB) as scenes:
-        with context.socket(zmq.PUSH) as reports:
-            reports.linger = 1000
-            scenes.linger = 0
-            scenes.subscribe(b"")
-            scenes.connect(options["scenes"])
-            reports.connect(options["reports"])
-            try:
-                _show(options, scenes, reports)
-            except InputError as error:
-                reports.send_json({"refused": str(error)})
+    with (
+        zmq.Context() as context,
+        context.socket(zmq.SUB) as scenes,
+        context.socket(zmq.PUSH) as reports,
+    ):
+        reports.linger = 1000
+        scenes.linger = 0
+        scenes.subscribe(b"")
+        scenes.connect(options["scenes"])
+        reports.connect(options["reports"])
+        try:
+            _show(options, scenes, reports)
+        except InputError as error:
+            reports.send_json({"refused": str(error)})
 
 
 if __name__ == "__main__":

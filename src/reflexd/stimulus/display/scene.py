@@ -40,7 +40,7 @@ class Scene:
     @classmethod
     def decode(cls, payload: bytes) -> "Scene":
         fields: dict[str, Any] = json.loads(payload)
-        return cls(**fields | {"times": tuple(fields["times"])})
+        return cls(times=tuple(fields.pop("times")), **fields)
 
 
 LOST = Scene("lost", "Signal lost", "Please wait")

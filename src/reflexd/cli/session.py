@@ -1,0 +1,82 @@
+"""`reflexd session`"""
+
+import argparse
+import shlex
+import signal
+import threading
+from pathlib import Path
+
+from reflexd.client.wire import DEFAULT_CONTROL
+from reflexd.core.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("protocol", type=Path, help="a protocol file, such as `reflexd init alpha-training` writes")
+    add("--participant", metavar="LABEL", help="names the files (default: 00, or sim01)")
+    add("--session", metavar="LABEL", help="names the files (default: the next free number)")
+    add("--out", type=Path, default=Path("sessions"), metavar="DIR", help="(default: sessions)")
+    add("--resume", action="store_true", help="continue at the block that was interrupted")
+    add("--simulate", action="store_true", help="use a simulated participant, with no hardware")
+    add("--headless", action="store_true", help="use no screen")
+    add("--quick", action="store_true", help="a dry run: each block once, and short")
+    add("--screen", type=int, metavar="N", help="the participant's screen, counting from 0")
+    add("--rig", type=Path, help="a rig whose sources and stages the protocol builds on")
+    add(
+        "--attach",
+        nargs="?",
+        const=DEFAULT_CONTROL,
+        metavar="ENDPOINT",
+        help=f"use the daemon that is running (default: {DEFAULT_CONTROL})",
+    )
+    add("--ignore-quality", action="store_true", help="start even if a used channel looks bad")
+    parser.epilog = "On the participant's screen, Space goes on, P pauses and Escape stops."
+
+
+def run(args: argparse.Namespace) -> int:
+    from reflexd.stimulus.enrol import Options
+    from reflexd.stimulus.launch import launch
+    from reflexd.stimulus.loader import load_protocol
+
+    for first, second in (("attach", "simulate"), ("attach", "rig")):
+        if getattr(args, first) and getattr(args, second):
+            raise InputError(f"--{first} and --{second} exclude each other. Leave one out.")
+    if args.screen is not None and (args.headless or args.screen < 0):
+        raise InputError("--screen counts from 0, and needs a screen. Leave out it or --headless.")
+    protocol = load_protocol(args.protocol)
+    if args.participant is None:
+        args.participant = "sim01" if args.simulate else "00"
+    options = Options(**{key: getattr(args, key) for key in Options.__annotations__})
+    stop = threading.Event()
+    signals = (signal.SIGINT, signal.SIGTERM)
+    before = [signal.signal(number, lambda *_: stop.set()) for number in signals]
+    try:
+        outcome = launch(protocol, options, _say, stop)
+    finally:
+        for number, handler in zip(signals, before, strict=True):
+            signal.signal(number, handler)
+    if outcome.finished:
+        from reflexd.stimulus.report.page import write_report
+
+        _say(f"Finished. The recording is in {outcome.files.folder}")
+        _say(f"Report: {write_report(outcome.files)[0]}")
+        return 0
+    if outcome.recorded:
+        _say(f"Stopped. All that was recorded is in {outcome.files.folder}")
+        _say(f"To continue: {_resume_command(args, outcome.session)}")
+    if outcome.failure:
+        raise outcome.failure
+    return 130 if stop.is_set() else 0
+
+
+def _say(line: str) -> None:
+    print(line, flush=True)
+
+
+def _resume_command(args: argparse.Namespace, session: str) -> str:
+    words = ["reflexd", "session", str(args.protocol), "--resume"]
+    for key, value in (vars(args) | {"session": session}).items():
+        option = f"--{key.replace('_', '-')}"
+        if key not in ("protocol", "resume") and value is not None and value is not False:
+            words += [option] if value is True else [option, str(value)]
+    return shlex.join(words)

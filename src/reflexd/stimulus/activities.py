@@ -1,0 +1,138 @@
+"""What each kind of block does with time and samples. It touches no clock or socket."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+from reflexd.client.wire import Message
+from reflexd.core.stream import StreamInfo
+from reflexd.stimulus.display.scene import Scene
+from reflexd.stimulus.feedback import Feedback, Sham, Shown
+from reflexd.stimulus.plan import Step
+from reflexd.stimulus.protocol import Artefact, Baseline, Rest
+from reflexd.stimulus.store import Update
+from reflexd.stimulus.wiring import ARTEFACT, stream_of
+
+_LOG_EVERY_S = 0.01
+
+
+class Activity:
+    """A block that shows a still scene. Its time runs only between `begin` and `suspend`."""
+
+    may_pause = True
+
+    def __init__(self, step: Step) -> None:
+        self.step = step
+        self._left_s = step.duration_s or math.inf
+        self._end = math.inf
+
+    def begin(self, t: float) -> None:
+        self._end = t + self._left_s
+
+    def suspend(self, t: float) -> None:
+        self._left_s = self._end - t
+
+    def done(self, t: float) -> bool:
+        return t >= self._end
+
+    def due(self) -> float:
+        """When `scene` must next be called, even if no sample has come."""
+        return self._end
+
+    def on_key(self, key: str) -> None:
+        if key == "space" and not self.step.duration_s:
+            self._end = self._left_s = -math.inf
+
+    def on_signal(self, stream: str, message: Message, t: float) -> None:
+        pass
+
+    def scene(self, t: float) -> Scene | None:
+        """What to show now, or None to leave the screen as it is."""
+        block = self.step.block
+        text = getattr(block, "text", "")
+        if isinstance(block, Baseline):
+            return Scene("cross", text)
+        if isinstance(block, Rest):
+            return Scene("text", text, f"{max(math.ceil(self._end - t), 0)} s")
+        return Scene("text", text, "" if self.step.duration_s else "Press the space bar to go on")
+
+
+def column(message: Message, output: str) -> list[float]:
+    values: Mapping[str, list[float | None]] = message["values"]
+    if output not in values:
+        names = tuple(values)
+        output = names[StreamInfo("", names, (), 0).index(output)]
+    faulty = output in message.get("faults", ())
+    return [math.nan if faulty or value is None else value for value in values[output]]
+
+
+class FeedbackActivity(Activity):
+    def __init__(
+        self,
+        step: Step,
+        feedback: Feedback,
+        sham: Sham | None,
+        artefact: Artefact | None,
+        log: Callable[[Update], None],
+    ) -> None:
+        super().__init__(step)
+        self._feedback, self._sham, self._artefact, self._log = feedback, sham, artefact, log
+        self._settings = settings = feedback.settings
+        self._signals = [(stream_of(s), s.partition(".")[2]) for s in settings.signals]
+        self._newest = [math.nan] * len(self._signals)
+        self._held_until = -math.inf
+        self._delay_s = settings.added_delay_ms / 1000
+        self._queue: deque[tuple[float, float, Shown]] = deque()
+        self._logged: Update | None = None
+        self._blank = Scene(settings.shape, tone_hz=settings.tone_hz)
+        self._showing = False
+
+    def begin(self, t: float) -> None:
+        super().begin(t)
+        self._queue.clear()
+        self._showing = False
+
+    def due(self) -> float:
+        return min(self._end, self._queue[0][1] + self._delay_s if self._queue else math.inf)
+
+    def on_signal(self, stream: str, message: Message, t: float) -> None:
+        times, shown = message["t"], None
+        if stream == ARTEFACT and self._artefact:
+            peak = max((abs(v) for row in message["values"].values() for v in row if v), default=0)
+            if peak > self._artefact.above_uv:
+                self._held_until = times[-1] + self._artefact.hold_ms / 1000
+            return
+        columns = {i: column(message, o) for i, (s, o) in enumerate(self._signals) if s == stream}
+        for row, t_sample in enumerate(times):
+            for index, values in columns.items():
+                self._newest[index] = values[row]
+            if 0 in columns:
+                # Sham keeps the live artefact hold: a display that ignored blinks would be noticed.
+                values = self._sham.at(t_sample) if self._sham else list(self._newest)
+                shown = self._feedback.update(t_sample, values, t_sample <= self._held_until)
+        if shown:
+            self._queue.append((times[-1], t, shown))
+
+    def scene(self, t: float) -> Scene | None:
+        newest = None
+        while self._queue and self._queue[0][1] + self._delay_s <= t:
+            newest = self._queue.popleft()
+        if newest is None:
+            return None if self._showing else self._blank
+        self._showing = True
+        t_sample, t_received, shown = newest
+        last, reward = self._logged, int(shown.reward)
+        if not last or t - last.t_sent >= _LOG_EVERY_S or reward != last.reward:
+            measures = shown.value, shown.level, shown.threshold, reward, shown.state
+            self._logged = Update(t_sample, t_received, t, self.step.number, *measures)
+            self._log(self._logged)
+        return replace(
+            self._blank,
+            level=shown.level,
+            mark=shown.mark if self._settings.mode == "continuous" else None,
+            reward=shown.reward,
+            held=shown.state != "ok",
+            t_sample=t_sample,
+            t_sent=t,
+        )

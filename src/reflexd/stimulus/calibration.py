@@ -1,0 +1,150 @@
+"""What a session learns from its own recording: models, scales and sham."""
+
+import itertools
+import random
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from reflexd.analysis.takes import take_of
+from reflexd.analysis.training import feeding, train
+from reflexd.core.clock import now
+from reflexd.core.errors import InputError
+from reflexd.core.files import write_atomically
+from reflexd.core.fitting import Job
+from reflexd.core.modelfile import read_model
+from reflexd.core.recording import Recording
+from reflexd.core.stream import Chunk, join_chunks
+from reflexd.drivers.files import open_recording
+from reflexd.stimulus import tomlout
+from reflexd.stimulus.excerpts import MARGIN_S, Derived, Span, excerpts, has_samples, within
+from reflexd.stimulus.feedback import Feedback, Sham, align
+from reflexd.stimulus.plan import Step, latest_baseline, sham_source
+from reflexd.stimulus.store import Files, State
+from reflexd.stimulus.wiring import Wiring, stream_of
+
+_FLUSH_S = 3
+
+
+class Calibration:
+    def __init__(self, wiring: Wiring, files: Files, state: State, plan: Sequence[Step]) -> None:
+        self._wiring, self._files, self._state, self._plan = wiring, files, state, plan
+        self._artefact = wiring.protocol.file.artefact
+        self._cache: dict[tuple[object, ...], Chunk] = {}
+
+    @property
+    def models(self) -> dict[str, Path]:
+        folder = self._files.folder.absolute()
+        return {stage: folder / name for stage, name in self._state.models.items()}
+
+    def save_rig(self) -> None:
+        """Keep the stages that can run, with their models, so that the folder stands alone."""
+        wiring, files = self._wiring, self._files
+        names = wiring.used - wiring.waiting(self._state.models)
+        models = {stage: Path(name) for stage, name in self._state.models.items()}
+        for name, stage in wiring.whole(self.models).stages.items():
+            if name in names and name not in models and stage.needs_model:
+                model = stage.model  # type: ignore[attr-defined]
+                write_atomically(copy := files.path(f"{name}{model.suffix}"), read_model(model))
+                models[name] = Path(copy.name)
+        write_atomically(files.path("rig.toml"), tomlout.dumps(wiring.part(names, models)).encode())
+
+    def pending(self, step: Step) -> bool:
+        done = any(fit["block"] == step.number for fit in self._state.calibrations)
+        return bool(step.calibrate) and not done
+
+    def fit(self, step: Step, job: Job) -> list[dict[str, Any]]:
+        """Write the models that a block calibrates. They count once they are `adopt`ed."""
+        models, fits = self.models, []
+        pieces = [piece for _, piece in self._excerpts(step.fit_on, 0)]
+        for name, settings in self._wiring.whole(models).stages.items():
+            if name in step.calibrate:
+                onnx = settings.kind == "imagery" or getattr(settings, "method", "") == "network"
+                path = self._files.path(f"block-{step.number}_{name}.{'onnx' if onnx else 'npz'}")
+                models[name] = path.absolute()
+                rig = self._wiring.whole(models)
+                takes = [take_of(feeding(rig, name), p, self._state.participant) for p in pieces]
+                summary = train(rig, name, takes, job).summary
+                fits.append(
+                    {"block": step.number, "stage": name, "model": path.name, "summary": summary}
+                )
+        return fits
+
+    def adopt(self, fits: Sequence[dict[str, Any]]) -> None:
+        self._state.calibrations += fits
+        self._state.models |= {fit["stage"]: fit["model"] for fit in fits}
+        self._cache.clear()
+        self.save_rig()
+        self._files.save(self._state)
+
+    def feedback(self, step: Step) -> tuple[Feedback, Sham | None]:
+        conditions = self._wiring.protocol.conditions
+        baseline = latest_baseline(self._plan, step)
+        # Every condition is prepared, or the wait before a block would give sham away.
+        shams = {name: self._sham(step, name) for name in conditions}
+        settings = conditions[step.condition]
+        past = self._signals(baseline.fit_on, settings.signals) if baseline else None
+        rule, sham = Feedback(settings, past), shams[step.condition]
+        if sham is None:
+            return rule, None
+        if len(sham.t) < 2:
+            raise InputError(
+                f"{settings.sham_file or settings.sham_block} holds no usable values of "
+                f"{settings.signal} for sham. Check its electrodes and the artefact limit."
+            )
+        if settings.sham_file and past is not None and len(past.t):
+            theirs, ours = np.median(np.abs(sham.x), axis=0), np.median(np.abs(past.x), axis=0)
+            sham = Chunk(sham.t, sham.x * ours / np.where(theirs > 0, theirs, 1))
+        seed = f"{self._state.participant} {self._state.session} {step.number}"
+        return rule, Sham(sham, random.Random(seed).random())
+
+    def _sham(self, step: Step, condition: str) -> Chunk | None:
+        settings = self._wiring.protocol.conditions[condition]
+        if self._wiring.waiting(self._state.models) & set(map(stream_of, settings.signals)):
+            return None
+        if settings.sham_file:
+            if (key := (settings.sham_file, settings.signals)) not in self._cache:
+                self._cache[key] = self._derive(open_recording(settings.sham_file), key[1])
+            return self._cache[key]
+        source = settings.sham_block and sham_source(self._plan, step, settings.sham_block)
+        return self._signals((source.number,), settings.signals) if source else None
+
+    def _signals(self, numbers: tuple[int, ...], signals: tuple[str, ...]) -> Chunk:
+        if (numbers, signals) not in self._cache:
+            pieces = [
+                within(self._derive(piece, signals), *span)
+                for span, piece in self._excerpts(numbers, MARGIN_S)
+            ]
+            self._cache[numbers, signals] = join_chunks(pieces, len(signals))
+        return self._cache[numbers, signals]
+
+    def _derive(self, recording: Recording, signals: tuple[str, ...]) -> Chunk:
+        rig = self._wiring.whole(self.models)
+        derived = Derived(rig, recording, list(map(stream_of, signals)), self._artefact)
+        return align({signal: derived.signal(signal) for signal in signals}, signals)
+
+    def _excerpts(self, numbers: Sequence[int], lead_s: float) -> Iterator[tuple[Span, Recording]]:
+        attempts = filter(None, map(self._state.completed, numbers))
+        for run, group in itertools.groupby(attempts, lambda attempt: attempt.run):
+            spans = [span for attempt in group for span in attempt.spans]
+            recording = self._open(run, spans[-1][1])
+            for span, piece in zip(spans, excerpts(recording, spans, lead_s), strict=True):
+                if has_samples(piece, self._wiring.eeg):
+                    yield (
+                        span,
+                        replace(piece, name=f"{piece.name} at {span[0] - recording.start:.0f} s"),
+                    )
+
+    def _open(self, run: int, until: float) -> Recording:
+        """The recorder writes a few times a second, so the newest samples may be on their way."""
+        deadline = now() + (_FLUSH_S if run == len(self._state.runs) else 0)
+        while True:
+            recording = open_recording(self._files.folder / self._state.runs[run - 1]["recording"])
+            stops = (s.stop for s in recording.streams if s.source == self._wiring.eeg)
+            if max(stops, default=0) >= until or now() > deadline:
+                return recording
+            time.sleep(0.1)

@@ -1,0 +1,92 @@
+"""Waiting for the amplifier, and for a good signal from it."""
+
+import threading
+from collections.abc import Callable
+
+import numpy as np
+
+from reflexd.client.wire import Message
+from reflexd.core.clock import now
+from reflexd.core.errors import Unavailable, listed
+from reflexd.core.units import MICROVOLT
+from reflexd.stimulus.link import Link
+from reflexd.stimulus.quality import SECONDS, Quality, assess
+from reflexd.stimulus.runner import Quit
+from reflexd.stimulus.wiring import Wiring
+
+_PATIENCE_S = 3
+_LEAST_WAIT_S = 20
+"""A first connection takes longer than a recovery."""
+
+
+class Checkup:
+    def __init__(
+        self, link: Link, wiring: Wiring, say: Callable[[str], None], stop: threading.Event
+    ) -> None:
+        self._link, self._wiring, self._say, self._stop = link, wiring, say, stop
+        self._limit_s = max(wiring.protocol.file.give_up_s, _LEAST_WAIT_S)
+
+    def connect(self) -> None:
+        """Return once every source that the protocol uses is sending."""
+        link, started, told = self._link, now(), None
+        link.depend_on(self._wiring.used.intersection(link.status["sources"]), "", ())
+        while trouble := link.trouble():
+            if now() - started > self._limit_s:
+                raise Unavailable(f"no signal after {self._limit_s:g} s. {trouble}")
+            if now() - started > _PATIENCE_S and trouble != told:
+                self._say(f"Waiting for {(told := trouble)}")
+            self._receive()
+
+    def check(self, insist: bool) -> tuple[list[Quality], list[str]]:
+        """Each voltage's quality, and the channels that the protocol names.
+
+        Goes on measuring while a named channel is bad, so that its electrode can be mended.
+        """
+        info = self._link.infos()[self._wiring.eeg]
+        named = [
+            info.channels[i] for name in self._wiring.named_channels() for i in info.find(name)
+        ]
+        deadline, told = now() + self._wiring.protocol.file.give_up_s, None
+        while True:
+            results = self._measure()
+            bad = [result for result in results if result.problem]
+            vital = [r for r in bad if r.channel in named] or bad * (len(bad) > len(results) / 2)
+            if not (vital and insist):
+                self._say(f"Signal: {len(results) - len(bad)} of {len(results)} channels are good.")
+                if bad:
+                    self._say(f"  {_worded(bad)}.")
+                return results, named
+            if now() > deadline:
+                raise Unavailable(
+                    f"the signal is too poor to start: {_worded(vital)}. Check those electrodes, "
+                    "the reference and the source's units, or pass --ignore-quality."
+                )
+            if told != (told := [result.channel for result in vital]):
+                self._say(f"Signal: {_worded(vital)}. Waiting for you to mend that.")
+
+    def _measure(self) -> list[Quality]:
+        link, source = self._link, self._wiring.eeg
+        info = link.infos()[source]
+        rows: list[tuple[float | None, ...]] = []
+        link.follow([source])
+        deadline = now() + self._limit_s
+        while len(rows) < SECONDS * info.rate_hz:
+            if now() > deadline:
+                raise Unavailable(f"the signal stopped during its check. {link.trouble() or ''}")
+            for _, message in self._receive():
+                rows += zip(*message["values"].values(), strict=True)
+        link.follow([])
+        picks = [i for i, unit in enumerate(info.units) if unit == MICROVOLT]
+        if not picks:
+            return []
+        x = np.array(rows, dtype=np.float64)[:, picks]
+        return assess(x, [info.channels[i] for i in picks], info.rate_hz)
+
+    def _receive(self) -> list[tuple[str, Message]]:
+        if self._stop.is_set():
+            raise Quit
+        return self._link.receive(0.05)
+
+
+def _worded(results: list[Quality]) -> str:
+    return listed((f"{result.channel} {result.problem}" for result in results), 6)

@@ -1,0 +1,82 @@
+"""Getting a daemon to run a session's stages, and leaving a borrowed one as it was."""
+
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from reflexd.core.errors import InputError, Unavailable
+from reflexd.stimulus import tomlout
+from reflexd.stimulus.link import Link, start_daemon
+from reflexd.stimulus.wiring import ARTEFACT, Wiring
+
+_ANY_PORTS = dict.fromkeys(("triggers", "signals", "control"), "tcp://127.0.0.1:*")
+
+
+def attach(control: str) -> Link:
+    link = Link(control)
+    if link.status["armed"]:
+        link.close()
+        raise InputError(
+            f"the daemon at {control} is armed, and a session would replace its stages. "
+            "Run `reflexd disarm` first."
+        )
+    return link
+
+
+class Host:
+    """`link` is a running daemon's, or None to start one."""
+
+    def __init__(self, wiring: Wiring, models: Mapping[str, Path], link: Link | None) -> None:
+        self._wiring = wiring
+        with ExitStack() as stack:
+            self._path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "session.toml"
+            if link is None:
+                self._write(models)
+                with self.blaming_the_protocol():
+                    self.link = stack.enter_context(start_daemon(self._path))
+            else:
+                self.link = link
+                stack.callback(self._give_back, link.status["rig"])
+                self.reload(models)
+            self._opened = stack.pop_all()
+
+    def reload(self, models: Mapping[str, Path]) -> None:
+        self._write(models)
+        with self.blaming_the_protocol():
+            self.link.request("reload", path=str(self._path))
+
+    @contextmanager
+    def recording(self, path: Path) -> Iterator[Path]:
+        """A borrowed daemon's own recording stops meanwhile, and then goes on in a new file."""
+        before = self.link.refresh()["recording"]
+        taken = Path(self.link.request("record", path=str(path.absolute()))["path"])
+        try:
+            yield taken
+        finally:
+            with suppress(Unavailable, InputError):
+                self.link.request(
+                    "record", **{"directory": str(Path(before).parent)} if before else {}
+                )
+
+    @contextmanager
+    def blaming_the_protocol(self) -> Iterator[None]:
+        """The daemon names a file that the user has never seen."""
+        try:
+            yield
+        except InputError as error:
+            message = str(error).replace(str(self._path), str(self._wiring.protocol.path))
+            raise InputError(message.replace(f"stages.{ARTEFACT}", "artefact")) from error
+
+    def close(self) -> None:
+        self._opened.close()
+
+    def _write(self, models: Mapping[str, Path]) -> None:
+        tables = self._wiring.live(models)
+        if "publish" not in self._wiring.tables:
+            tables["publish"] = _ANY_PORTS
+        self._path.write_text(tomlout.dumps(tables), "utf-8")
+
+    def _give_back(self, rig: str) -> None:
+        with suppress(Unavailable):
+            self.link.request("reload", path=rig)

@@ -1,0 +1,158 @@
+"""A session from end to end: the checks, the processes and the files."""
+
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from reflexd.core.errors import InputError, Unavailable
+from reflexd.core.files import write_atomically
+from reflexd.stimulus.calibration import Calibration
+from reflexd.stimulus.checkup import Checkup
+from reflexd.stimulus.conductor import Conductor
+from reflexd.stimulus.cues import Hooks
+from reflexd.stimulus.display.scene import Frame
+from reflexd.stimulus.enrol import Options, enrol, plan_of
+from reflexd.stimulus.host import Host, attach
+from reflexd.stimulus.loader import Protocol
+from reflexd.stimulus.preflight import check_streams
+from reflexd.stimulus.runner import Quit, Runner
+from reflexd.stimulus.screen import Screen
+from reflexd.stimulus.simulated import Simulated
+from reflexd.stimulus.store import Files, Log, Trial, Update
+from reflexd.stimulus.wiring import wire
+
+
+@dataclass(frozen=True)
+class Outcome:
+    files: Files
+    session: str
+    recorded: bool
+    finished: bool
+    failure: InputError | Unavailable | None
+
+
+def launch(
+    protocol: Protocol, options: Options, say: Callable[[str], None], stop: threading.Event
+) -> Outcome:
+    session = _Session(protocol, options, say, stop)
+    runs, failure, ended = session.state.runs, None, "with an error in reflexd"
+    earlier = len(runs)
+    try:
+        with session.stack:
+            session.prepare()
+            session.record()
+        ended = "at the last block"
+    except Quit:
+        ended = "by the operator"
+    except (InputError, Unavailable) as error:
+        failure, ended = error, f"because {error}"
+    finally:
+        if len(runs) > earlier:
+            runs[-1]["ended"] = ended
+            session.files.save(session.state)
+    state = session.state
+    return Outcome(session.files, state.session, len(runs) > earlier, state.finished, failure)
+
+
+def _nothing(*_: object) -> None:
+    pass
+
+
+class _Session:
+    def __init__(
+        self,
+        protocol: Protocol,
+        options: Options,
+        say: Callable[[str], None],
+        stop: threading.Event,
+    ) -> None:
+        if options.simulate:  # Nothing lights a simulated sensor.
+            display = protocol.file.display.model_copy(update={"photodiode": None})
+            protocol = replace(protocol, file=protocol.file.model_copy(update={"display": display}))
+        self._protocol, self._options, self._say, self._stop = protocol, options, say, stop
+        self.files, self.state = enrol(protocol, options)
+        self._plan = plan_of(protocol, self.state)
+        self.stack = ExitStack()
+        self._screen: Screen | None = None
+        self._simulated: Simulated | None = None
+        self._run: dict[str, Any] = {}
+
+    def prepare(self) -> None:
+        """All that may refuse the session. It writes no file."""
+        options, state, enter = self._options, self.state, self.stack.enter_context
+        link = enter(closing(attach(options.attach))) if options.attach else None
+        wiring = wire(self._protocol, Path(link.status["rig"]) if link else options.rig)
+        wiring.check_plan(self._plan)
+        minutes = sum(s.duration_s for s in self._plan if not state.completed(s.number)) / 60
+        self._say(
+            f"Participant {state.participant}, session {state.session}: {minutes:.1f} min to go"
+            + (", simulated." if state.simulated else ".")
+        )
+        if not options.headless:
+            self._screen = enter(closing(self._open_screen()))
+        if options.simulate:
+            self._simulated = enter(closing(Simulated(wiring, state)))
+            wiring = wiring.simulated(self._simulated.source)
+        self._wiring, self._calibration = wiring, Calibration(wiring, self.files, state, self._plan)
+        self._host = host = enter(closing(Host(wiring, self._calibration.models, link)))
+        if self._screen:
+            self._screen.wait()
+        checkup = Checkup(host.link, wiring, self._say, self._stop)
+        with host.blaming_the_protocol():
+            checkup.connect()
+        check_streams(wiring, host.link.infos())
+        quality, named = checkup.check(insist=not options.ignore_quality)
+        host.link.depend_on(wiring.used, wiring.eeg, named)
+        self._run = {
+            "quality": quality,
+            "named": named,
+            "screen": self._screen and self._screen.timing,
+        }
+
+    def record(self) -> None:
+        files, state, host, enter = self.files, self.state, self._host, self.stack.enter_context
+        if not state.runs:
+            files.claim()
+            write_atomically(files.path("protocol.toml"), self._protocol.text.encode())
+        self._calibration.save_rig()
+        number = len(state.runs) + 1
+        recording = enter(host.recording(files.recording(number)))
+        state.runs.append(self._run | {"recording": recording.name})
+        files.save(state)
+        self._say(f"Recording to {files.folder / recording.name}")
+
+        def log(name: str, row: Any, needed: object) -> Callable[[Any], None]:
+            path = files.log(number, name)
+            return enter(closing(Log(path, row._fields))).write if needed else _nothing
+
+        kinds, simulated = {step.block.kind for step in self._plan}, self._simulated
+        runner = Runner(
+            host.link,
+            self._screen,
+            self._protocol.file.give_up_s,
+            self._say,
+            log("frames", Frame, self._screen),
+            simulated.reward if simulated else _nothing,
+            self._stop,
+        )
+        imagine = simulated.imagine if simulated else _nothing
+        Conductor(
+            self._wiring,
+            self._plan,
+            files,
+            state,
+            self._calibration,
+            runner,
+            lambda: host.reload(self._calibration.models),
+            log("feedback", Update, "feedback" in kinds),
+            Hooks(host.link.mark, log("trials", Trial, "cues" in kinds), imagine),
+        ).conduct()
+
+    def _open_screen(self) -> Screen:
+        display = self._protocol.file.display
+        if self._options.screen is not None:
+            display = display.model_copy(update={"screen": self._options.screen})
+        return Screen(display, any(c.tone_hz for c in self._protocol.conditions.values()))

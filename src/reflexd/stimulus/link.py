@@ -1,0 +1,169 @@
+"""The session's end of a daemon, its own or one that was running."""
+
+import math
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+import zmq
+
+from reflexd.client.control import Control
+from reflexd.client.wire import Message, decode
+from reflexd.core.clock import now
+from reflexd.core.errors import InputError, Unavailable
+from reflexd.core.stream import StreamInfo, channel_key
+from reflexd.stimulus.processes import child, last_words
+
+_ANSWER_S = 5
+_LOAD_S = 180
+"""With a cold cache, the daemon compiles its stages."""
+_SILENT_S = 1.0
+_ASK_EVERY_S = 0.2
+_MOST_AT_ONCE = 64
+_FLOWING = ("live", "backlog")
+
+Process = tuple[subprocess.Popen, IO[bytes]]
+
+
+class Link:
+    def __init__(self, control: str, process: Process | None = None) -> None:
+        self._process = process
+        with ExitStack() as stack:
+            self._control = stack.enter_context(Control(control, _ANSWER_S))
+            self.status = self.request("status")
+            self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
+            stack.enter_context(self._socket)
+            self._socket.linger = 0
+            for topic in ("heartbeat", "event"):
+                self._socket.subscribe(topic)
+            for key in ("triggers", "signals"):
+                self._socket.connect(self.status["endpoints"][key].replace("0.0.0.0", "127.0.0.1"))
+            self._opened = stack.pop_all()
+        self._heard = now()
+        self._asked = 0.0
+        self._state = "starting"
+        self._run = self.status["run"]
+        self._disk: str | None = None
+        self._followed: set[str] = set()
+        self._needed: Collection[str] = ()
+        self._channels: dict[str, set[str]] = {}
+        self._trouble: str | None = None
+
+    def request(self, command: str, **fields: Any) -> Message:
+        self._require_alive()
+        self._control.timeout_s = _LOAD_S if command in ("reload", "record") else _ANSWER_S
+        try:
+            return self._control.request(command, **fields)
+        except Unavailable:
+            self._require_alive()
+            raise
+
+    def mark(self, label: str, t: float) -> None:
+        self.request("mark", label=label, t=t)
+
+    def refresh(self) -> Message:
+        self.status, self._asked = self.request("status"), now()
+        self._trouble = self._judge()
+        return self.status
+
+    def infos(self) -> dict[str, StreamInfo]:
+        """Of the sources and stages that have been built."""
+        streams = self.status["sources"] | self.status["stages"]
+        return {
+            name: StreamInfo(s.get("stream") or name, (*s["channels"],), (*s["units"],), rate_hz)
+            for name, s in streams.items()
+            if (rate_hz := s["rate_hz"])
+        }
+
+    def follow(self, streams: Collection[str]) -> None:
+        """Receive these sources and stages, and no others."""
+        for name in self._followed - set(streams):
+            self._socket.unsubscribe(f"signal.{name}")
+        for name in set(streams) - self._followed:
+            self._socket.subscribe(f"signal.{name}")
+        self._followed = set(streams)
+
+    def depend_on(self, streams: Collection[str], source: str, channels: Sequence[str]) -> None:
+        """Count a fault of these streams, or of these channels of a source, as trouble."""
+        self._needed, self._channels = streams, {source: set(map(channel_key, channels))}
+        self.refresh()
+
+    def receive(self, timeout_s: float) -> list[tuple[str, Message]]:
+        """Wait for a message of any kind, and return the samples among those that have come."""
+        signals = []
+        self._socket.poll(max(math.ceil(timeout_s * 1000), 0))
+        for _ in range(_MOST_AT_ONCE):
+            try:
+                topic, message = decode(self._socket.recv_multipart(zmq.NOBLOCK))
+            except zmq.Again:
+                break
+            self._heard = now()
+            if message["run"] != self._run:
+                raise Unavailable("the daemon was restarted, which ended the recording.")
+            if topic == "heartbeat":
+                self._state = message["state"]
+            elif topic == "event" and message["kind"] in ("recording_fault", "recording_recovered"):
+                self._disk = message["detail"] if message["kind"] == "recording_fault" else None
+            elif (name := topic.removeprefix("signal.")) in self._followed:
+                signals.append((name, message))
+        return signals
+
+    def trouble(self) -> str | None:
+        """Why the session cannot go on just now."""
+        if self._state == "stopping" or now() - self._heard > _SILENT_S:
+            self._require_alive()
+            return "the daemon is silent."
+        # The heartbeat vouches for running stages, and asking would hold the feedback up.
+        vouched = self._state == "ready" and self._followed and not self._trouble
+        if not vouched and now() - self._asked > _ASK_EVERY_S:
+            self.refresh()
+        return self._disk or self._trouble
+
+    def close(self) -> None:
+        self._opened.close()
+
+    def _judge(self) -> str | None:
+        for name, source in self.status["sources"].items():
+            if name in self._needed and source["state"] not in _FLOWING:
+                return f"{name}: {source['detail']}"
+            for channel, fault in source["faults"].items():
+                if channel_key(channel) in self._channels.get(name, ()):
+                    return f'{name}: {channel} has the fault "{fault}". Check its electrode.'
+        for name, stage in self.status["stages"].items():
+            if name in self._needed and stage["held"]:
+                return f"{name}: {stage['error'] or stage['held'].replace('_', ' ')}."
+        return None
+
+    def _require_alive(self) -> None:
+        if self._process:
+            _require_alive(*self._process)
+
+
+def _require_alive(process: subprocess.Popen, log: IO[bytes]) -> None:
+    if (code := process.poll()) == 2:
+        raise InputError(last_words(log))
+    if code is not None:
+        raise Unavailable(f"the daemon ended with status {code}: {last_words(log)}")
+
+
+@contextmanager
+def start_daemon(rig: Path) -> Iterator[Link]:
+    """`reflexd run`, disarmed, for the length of the block."""
+    command = [sys.executable, "-m", "reflexd", "run", str(rig)]
+    with tempfile.TemporaryFile("a+b") as log, child(command, log) as process:
+        deadline = now() + _LOAD_S
+        # Its first line names the endpoints, which it has bound by then.
+        while not (bound := re.search(rb"control (\S+)\n", os.pread(log.fileno(), 1 << 16, 0))):
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(0.02)
+            _require_alive(process, log)
+            if now() > deadline:
+                raise Unavailable(f"the daemon did not start within {_LOAD_S} s.")
+        with closing(Link(bound[1].decode(), (process, log))) as link:
+            yield link

@@ -1,0 +1,178 @@
+"""The table of blocks, and the comparison of conditions."""
+
+import csv
+import io
+import math
+from typing import Any
+
+import numpy as np
+
+from reflexd.core.figure import figure, png
+from reflexd.core.fitting import Section
+from reflexd.stimulus.report.evidence import Evidence, Ran, rate_of, title_of, values_of
+from reflexd.stimulus.report.measures import (
+    SHORTEST_BURST_S,
+    bursts,
+    mean,
+    percentile,
+    top_percent,
+)
+
+_BURST_PERCENTILE = 75
+_HEADINGS = {
+    "block": "Block",
+    "name": "Name",
+    "condition": "Condition",
+    "seconds": "Seconds",
+    "mean_envelope": "Mean",
+    "top_1_percent": "Top 1%",
+    "ratio": "Ratio",
+    "bursts_per_minute": "Bursts /min",
+    "burst_duration_ms": "Burst, ms",
+    "burst_amplitude": "Burst peak",
+    "rewarded_percent": "Rewarded, %",
+    "held_percent": "Held, %",
+}
+
+Row = dict[str, Any]
+
+
+def burst_threshold(evidence: Evidence) -> float:
+    first = evidence.of_kind("baseline")[:1] or evidence.blocks
+    return percentile(values_of(first, evidence.signal), _BURST_PERCENTILE)
+
+
+def block_rows(evidence: Evidence, blind: bool) -> list[Row]:
+    threshold = burst_threshold(evidence)
+    return [
+        {
+            "block": ran.attempt.number,
+            "run": ran.attempt.run,
+            "kind": ran.attempt.kind,
+            "name": ran.attempt.name,
+            "condition": None if blind else ran.condition or None,
+            "complete": int(ran.attempt.complete),
+            **_measures(evidence, [ran], threshold),
+        }
+        for ran in evidence.blocks
+    ]
+
+
+def _measures(evidence: Evidence, blocks: list[Ran], threshold: float) -> Row:
+    signal = evidence.signal
+    values = values_of(blocks, signal)
+    rhythms = [rhythm for ran in blocks for rhythm in ran.rhythms.get(signal, ())]
+    rate_hz = rate_of(max((r.envelope for r in rhythms), key=lambda c: len(c.t))) if rhythms else 1
+    found = bursts([rhythm.envelope.x[:, 0] for rhythm in rhythms], threshold, rate_hz)
+    divisor = next((c.divide_by for c in evidence.protocol.conditions.values()), None)
+    below = mean(values_of(blocks, divisor or ""))
+    return {
+        "seconds": sum(ran.seconds for ran in blocks),
+        "mean_envelope": mean(values),
+        "top_1_percent": top_percent(values),
+        "ratio": mean(values) / below if below else math.nan,
+        "bursts_per_minute": found.per_minute,
+        "burst_duration_ms": found.duration_ms,
+        "burst_amplitude": found.amplitude,
+        "rewarded_percent": _share(blocks, lambda update: update.reward),
+        "held_percent": _share(blocks, lambda update: update.state != "ok"),
+    }
+
+
+def _share(blocks: list[Ran], test: Any) -> float:
+    """The percentage of feedback time for which `test` held."""
+    held = total = 0.0
+    for ran in blocks:
+        # An update lasts until the next, unless a pause lies between them.
+        lasted = np.minimum(np.diff([update.t_sent for update in ran.updates]), 0.5)
+        held += float(lasted @ np.array([bool(test(update)) for update in ran.updates[:-1]]))
+        total += float(lasted.sum())
+    return 100 * held / total if total else math.nan
+
+
+def as_tsv(rows: list[Row]) -> bytes:
+    def cell(value: object) -> object:
+        if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
+            return f"'{value}"  # Or a spreadsheet would run it as a formula.
+        if isinstance(value, float):
+            return f"{value:.6g}" if math.isfinite(value) else "n/a"
+        return "n/a" if value is None else value
+
+    file = io.StringIO()
+    writer = csv.writer(file, delimiter="\t", lineterminator="\n")
+    writer.writerows([list(row) for row in rows[:1]] + [list(map(cell, r.values())) for r in rows])
+    return file.getvalue().encode()
+
+
+def _table(rows: list[Row]) -> list[list[object]]:
+    def has_value(value: object) -> bool:
+        return math.isfinite(value) if isinstance(value, float) else value is not None
+
+    keys = [key for key in _HEADINGS if any(has_value(row.get(key)) for row in rows)]
+    return [[_HEADINGS[key] for key in keys], *([row[key] for key in keys] for row in rows)]
+
+
+def blocks_section(evidence: Evidence, rows: list[Row]) -> Section:
+    listed: list[Row] = [
+        row | ({} if row["complete"] else {"name": f"{row['name']} (interrupted)"})
+        for row in rows
+        if row["kind"] not in ("instruction", "rest")
+    ]
+    measured = [row for row in listed if math.isfinite(row["mean_envelope"])]
+    if not measured:
+        return Section("Blocks", table=_table(listed) if listed else ())
+    signal, info = evidence.signal, evidence.signals[evidence.signal]
+    what = signal
+    if info.band_hz:
+        low, high = info.band_hz
+        what = f"the zero-phase {low:.3g}–{high:.3g} Hz envelope that {signal} estimates"
+    text = (
+        f"Amplitudes are those of {what}, in {info.unit or 'its own unit'}, with the session's "
+        "last calibration applied to every block and artefacts left out. A burst stays above "
+        f"{burst_threshold(evidence):.3g} (the first baseline's {_BURST_PERCENTILE}th percentile) "
+        f"for at least {SHORTEST_BURST_S * 1000:.0f} ms. Held is the time in which an artefact or "
+        "an inhibit withheld the reward."
+    )
+    with figure(height_in=2.8) as drawn:
+        axes = drawn.subplots()
+        groups: dict[str, list[Row]] = {}
+        for row in measured:
+            label = title_of(row["condition"]) if row["kind"] == "feedback" else row["kind"]
+            groups.setdefault(label, []).append(row)
+        for label, members in groups.items():
+            x, y = [measured.index(r) for r in members], [r["mean_envelope"] for r in members]
+            axes.bar(x, y, label=label, color="0.7" if label == "baseline" else None)
+        axes.set_xticks(range(len(measured)), [row["block"] for row in measured])
+        axes.set(xlabel="Block", ylabel=f"Mean envelope, {info.unit}")
+        drawn.legend(loc="outside right upper")
+        return Section("Blocks", text, _table(listed), png(drawn))
+
+
+def conditions_section(evidence: Evidence) -> Section | None:
+    groups = {c: [r for r in b if r.attempt.complete] for c, b in evidence.by_condition().items()}
+    threshold = burst_threshold(evidence)
+    rows = [
+        {"condition": title_of(condition), **_measures(evidence, blocks, threshold)}
+        for condition, blocks in groups.items()
+        if blocks
+    ]
+    if not rows or not evidence.signal:
+        return None
+    average = mean([row["top_1_percent"] for row in rows])
+    gains = {row["condition"]: row["top_1_percent"] / (average or math.nan) for row in rows}
+    head, *body = _table(rows)
+    text = "The completed feedback blocks of each condition, taken together."
+    if len(rows) == 1:
+        return Section("Conditions", text, [head, *body], data={"conditions": rows})
+    text += (
+        " Gain is the mean of a condition's highest 1% of envelope values over the average of "
+        "that across conditions, as in Figure 2 of Smetanin, Lebedev and Ossadtchi (2018)."
+    )
+    table = [[*head, "Gain"], *([*row, g] for row, g in zip(body, gains.values(), strict=True))]
+    with figure(5, 2.6) as drawn:
+        axes = drawn.subplots()
+        axes.axhline(1, color="0.7", linewidth=1)
+        axes.plot(list(gains), list(gains.values()), "o")
+        axes.margins(0.15)
+        axes.set(ylabel="Top-1% gain")
+        return Section("Conditions", text, table, png(drawn), {"conditions": rows, "gain": gains})

@@ -1,0 +1,104 @@
+"""Reading a session's files."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from reflexd.config.rig import Rig, load_rig
+from reflexd.core.recording import Recording
+from reflexd.core.stream import Chunk
+from reflexd.drivers.files import open_recording
+from reflexd.filters.envelope import Envelope, analytic
+from reflexd.stimulus.display.scene import Frame
+from reflexd.stimulus.enrol import plan_of, protocol_of
+from reflexd.stimulus.excerpts import MARGIN_S, Derived, Span, excerpts, has_samples, within
+from reflexd.stimulus.loader import Protocol
+from reflexd.stimulus.plan import Step
+from reflexd.stimulus.report.evidence import Evidence, Ran, Rhythm, SignalInfo
+from reflexd.stimulus.store import Files, Trial, Update, read_log
+from reflexd.stimulus.wiring import stream_of
+
+
+def gather(files: Files) -> tuple[Evidence, list[Step]]:
+    state = files.load()
+    protocol, rig = protocol_of(state), load_rig(files.path("rig.toml"))
+    plan = plan_of(protocol, state)
+    blocks = [Ran(a, plan[a.number - 1].condition) for a in state.attempts if a.spans]
+    trained = dict.fromkeys(s for c in protocol.conditions.values() for s in c.trained)
+    reader = _Reader(protocol, rig, [s for s in trained if stream_of(s) in rig.stages])
+    warnings = []
+    for run, group in itertools.groupby(blocks, lambda ran: ran.attempt.run):
+        own = {ran.attempt.number: ran for ran in group}
+        _add_logs(files, run, own)
+        recording = open_recording(files.folder / state.runs[run - 1]["recording"])
+        warnings += [f"{recording.name}: {warning}" for warning in recording.warnings]
+        measured = [r for r in own.values() if r.attempt.kind in ("baseline", "rest", "feedback")]
+        spans = [(ran, span) for ran in measured for span in ran.attempt.spans]
+        pieces = excerpts(recording, [span for _, span in spans], MARGIN_S)
+        for (ran, span), piece in zip(spans, pieces, strict=True):
+            reader.add(ran, span, piece)
+    return Evidence(state, protocol, blocks, reader.infos, warnings), plan
+
+
+def _add_logs(files: Files, run: int, blocks: dict[int, Ran]) -> None:
+    for update in read_log(files.log(run, "feedback"), Update):
+        if update.block in blocks:
+            blocks[update.block].updates.append(update)
+    for frame in read_log(files.log(run, "frames"), Frame):
+        if frame.block in blocks and np.isfinite(frame.t_sample):
+            blocks[frame.block].frames.append(frame)
+    for trial in read_log(files.log(run, "trials"), Trial):
+        if trial.block in blocks:
+            blocks[trial.block].trials.append(trial)
+
+
+class _Reader:
+    def __init__(self, protocol: Protocol, rig: Rig, signals: Sequence[str]) -> None:
+        self.infos: dict[str, SignalInfo] = {}
+        self._file, self._rig, self._signals = protocol.file, rig, signals
+        stages = list(map(stream_of, signals))
+        self._streams = [*stages, *(rig.stages[name].input[0] for name in stages)]
+        self._sources = rig.only(stages).sources
+
+    def add(self, ran: Ran, span: Span, piece: Recording) -> None:
+        if not self._signals or not all(has_samples(piece, name) for name in self._sources):
+            return
+        derived = Derived(self._rig, piece, self._streams, self._file.artefact)
+        for signal in self._signals:
+            ran.rhythms.setdefault(signal, []).append(self._rhythm(derived, signal, span))
+        source, _, channel = (self._file.display.photodiode or "").partition(".")
+        if ran.frames and source in self._rig.sources and has_samples(piece, source):
+            sensor = Derived(self._rig, piece, [source], None)
+            # A dark sensor is flat and a lit one jumps, so its faults are none.
+            t, x = sensor.whole(source)
+            ran.light.append(
+                within(Chunk(t, x[:, [sensor.nodes[source].info.index(channel)]]), *span)
+            )
+
+    def _rhythm(self, derived: Derived, signal: str, span: Span) -> Rhythm:
+        name, _, output = signal.partition(".")
+        node: Any = derived.nodes[name]
+        column, stage, delay_s = node.info.index(output), node.stage, self._delay_s(derived, name)
+        is_envelope = isinstance(stage, Envelope) and output.casefold().startswith("envelope")
+        band_hz = stage.band_hz if is_envelope and len(stage.settings.input) == 1 else None
+        self.infos[signal] = SignalInfo(node.info.units[column], delay_s, band_hz)
+        if band_hz is None:
+            t, x = derived.signal(signal)
+            return Rhythm(within(Chunk(t - delay_s, x), *span), None)
+        channel = stage.own[column * len(stage.own) // len(node.info.channels)]
+        t, x = derived.column(stage.settings.input[0], channel)
+        sound = np.isfinite(x[:, 0])
+        envelope = np.full_like(x, np.nan)
+        if sound.sum() > 1:
+            filled = np.interp(t, t[sound], x[sound, 0])
+            envelope[sound, 0] = np.abs(analytic(filled, band_hz, stage.input.rate_hz))[sound]
+        cleaned, t = derived.clean(Chunk(t, envelope)).x, t - (delay_s - stage.delay_s)
+        return Rhythm(within(Chunk(t, cleaned), *span), within(Chunk(t, x), *span))
+
+    def _delay_s(self, derived: Derived, name: str) -> float:
+        if name not in self._rig.stages:
+            return 0.0
+        node: Any = derived.nodes[name]
+        return node.stage.delay_s + self._delay_s(derived, self._rig.stages[name].input[0])

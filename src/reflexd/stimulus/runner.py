@@ -1,0 +1,149 @@
+"""Running blocks against the clock, the daemon and the screen."""
+
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from reflexd.core.clock import now
+from reflexd.core.errors import InputError, Unavailable
+from reflexd.stimulus.activities import Activity
+from reflexd.stimulus.display.scene import LOST, Frame, Scene
+from reflexd.stimulus.link import Link
+from reflexd.stimulus.screen import Screen
+from reflexd.stimulus.store import Attempt
+
+_TICK_S = 0.02
+_RESEND_S = 0.2
+_WARM_UP_S = 6
+_PAUSED = Scene("text", "Paused", "Press P to go on, or Escape to stop")
+
+T = TypeVar("T")
+
+
+class Quit(Exception):
+    """The operator stopped the session."""
+
+
+@dataclass
+class Runner:
+    link: Link
+    screen: Screen | None
+    give_up_s: float
+    say: Callable[[str], None]
+    log_frame: Callable[[Frame], None]
+    reward: Callable[[float], None]
+    """Tells a simulated participant what they see."""
+    stop: threading.Event
+    """Set from a signal handler, to stop as Escape does."""
+    _paused: bool = False
+    _shown: Scene | None = None
+    _shown_at: float = 0.0
+
+    def run(self, activity: Activity, attempt: Attempt, save: Callable[[], None]) -> None:
+        """Run a block to its end. Its clock stands still while paused or without signal."""
+        while not attempt.complete:
+            self._wait_until_ready()
+            with self._span(attempt, save) as start:
+                activity.begin(start)
+                attempt.complete = self._advance(activity)
+                activity.suspend(now())
+
+    def work(self, text: str, function: Callable[[], T]) -> T:
+        """Do something slow, while the screen and its keys stay alive."""
+        result: Future[T] = Future()
+
+        def call() -> None:
+            try:
+                result.set_result(function())
+            except Exception as error:  # Raised again on the session's thread.
+                result.set_exception(error)
+
+        threading.Thread(target=call, name="work", daemon=True).start()
+        started = now()
+        while not result.done():
+            if now() - started > _RESEND_S:
+                self._show(Scene("text", text))
+            self._tick(_TICK_S)
+        return result.result()
+
+    def settle(self, text: str) -> None:
+        """Let stages warm up behind a text, where "Signal lost" would alarm the participant."""
+        end = now() + _WARM_UP_S
+        self.link.refresh()
+        while self.link.trouble() and now() < end:
+            self._show(Scene("text", text))
+            self._tick(_TICK_S)
+
+    def linger(self, text: str, seconds: float) -> None:
+        end = now() + seconds
+        with suppress(Quit, Unavailable):
+            while self.screen and now() < end:
+                self._show(Scene("text", text))
+                self._tick(_TICK_S)
+
+    @contextmanager
+    def _span(self, attempt: Attempt, save: Callable[[], None]) -> Iterator[float]:
+        label = f"block/{attempt.number}/{attempt.name}"
+        save()
+        start = now()
+        self.link.mark(f"{label}/{'resume' if attempt.spans else 'start'}", start)
+        try:
+            yield start
+        finally:
+            attempt.spans.append([start, stop := now()])
+            self.reward(0.0)
+            # A daemon that has died must not hide why the block ended.
+            with suppress(Unavailable, InputError):
+                self.link.mark(f"{label}/{'end' if attempt.complete else 'interrupt'}", stop)
+            save()
+
+    def _advance(self, activity: Activity) -> bool:
+        while not activity.done(t := now()):
+            if self.link.trouble() or (self._paused and activity.may_pause):
+                return False
+            if scene := activity.scene(t):
+                self._show(replace(scene, block=activity.step.number))
+            self._tick(min(activity.due() - now(), _TICK_S), activity)
+        return True
+
+    def _wait_until_ready(self) -> None:
+        self._tick(0)
+        lost_at = None
+        while (trouble := self.link.trouble()) or self._paused:
+            if not trouble or self._paused:
+                lost_at = None
+            elif lost_at is None:
+                lost_at = now()
+                self.say(f"  Waiting for the signal: {trouble}")
+            elif now() - lost_at > self.give_up_s:
+                raise Unavailable(f"no usable signal for {self.give_up_s:g} s: {trouble}")
+            self._show(_PAUSED if self._paused else LOST)
+            self._tick(_TICK_S)
+
+    def _show(self, scene: Scene) -> None:
+        if scene == self._shown and now() - self._shown_at < _RESEND_S:
+            return
+        if self.screen:
+            self.screen.show(scene)
+        self._shown, self._shown_at = scene, now()
+        self.reward(scene.level if scene.t_sample is not None and not scene.held else 0.0)
+
+    def _tick(self, timeout_s: float, activity: Activity | None = None) -> None:
+        frames, keys = self.screen.collect() if self.screen else ([], [])
+        for frame in frames:
+            self.log_frame(frame)
+        if "escape" in keys or self.stop.is_set():
+            raise Quit
+        for key in keys:
+            if key == "p":
+                self._paused = not self._paused
+                self.say("  Paused." if self._paused else "  Going on.")
+            elif activity:
+                activity.on_key(key)
+        # Last, so that nothing stands between a sample's arrival and its scene.
+        for stream, message in self.link.receive(timeout_s):
+            if activity:
+                activity.on_signal(stream, message, now())

@@ -1,0 +1,225 @@
+"""The rig behind a protocol: a lab's rig, if any, with the protocol's sources and stages."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from reflexd.config.registry import stage_class
+from reflexd.config.rig import RIG_VERSION, Rig, load_rig, parse_rig
+from reflexd.core.errors import InputError, SettingError, located
+from reflexd.core.text import read_toml
+from reflexd.stimulus.loader import Protocol, load_protocol, require_known
+from reflexd.stimulus.plan import Step, make_plan
+from reflexd.stimulus.protocol import CueBlock, FeedbackBlock
+from reflexd.stimulus.suitability import check_blocks
+
+ARTEFACT = "session_artefact"
+"""The stage that high-passes the channels which `[artefact]` watches."""
+
+_DEFAULT_SOURCES = {"eeg": {"driver": "lsl", "type": "EEG"}}
+_UNFITTED = "unfitted"
+
+Tables = dict[str, Any]
+
+
+def stream_of(signal: str) -> str:
+    return signal.partition(".")[0]
+
+
+@dataclass(frozen=True)
+class Wiring:
+    protocol: Protocol
+    tables: Tables
+    """The whole rig, with absolute paths."""
+    eeg: str
+    """The source behind the feedback or the decoder."""
+    used: frozenset[str]
+    """The sources and stages that the protocol depends on."""
+
+    def whole(self, models: Mapping[str, Path]) -> Rig:
+        """Every stage that the protocol uses, whether or not its model exists yet."""
+        return self.parse(self.part(self.used, models))
+
+    def parse(self, tables: Tables) -> Rig:
+        return parse_rig(tables, self.protocol.path)
+
+    def waiting(self, fitted: Collection[str]) -> set[str]:
+        """The stages that cannot run until a block has calibrated them or their inputs."""
+        rig, unfitted = self.parse(self.tables), set(self.protocol.calibrated) - set(fitted)
+        return {name for name in rig.stages if rig.upstream([name]) & unfitted}
+
+    def part(self, names: Collection[str], models: Mapping[str, Path]) -> Tables:
+        """A rig of just these sources and stages."""
+        stages = {
+            name: table | ({"model": str(models[name])} if name in models else {})
+            for name, table in self.tables["stages"].items()
+            if name in names
+        }
+        sources = {name: table for name, table in self.tables["sources"].items() if name in names}
+        return {"version": RIG_VERSION, "sources": sources, "stages": stages}
+
+    def live(self, models: Mapping[str, Path]) -> Tables:
+        """All that can run with these models, for the daemon."""
+        names = {*self.tables["sources"], *self.tables["stages"]} - self.waiting(models)
+        triggers: Tables = {}
+        for name, trigger in self.parse(self.tables).triggers.items():
+            members = getattr(trigger, "of", None)
+            if (
+                set(members) <= set(triggers)
+                if members
+                else getattr(trigger, "stream", "") in names
+            ):
+                triggers[name] = self.tables["triggers"][name]
+        record = dict(self.tables.get("record", {}))
+        record.pop("rotate_minutes", None)  # Blocks are looked up in one file.
+        signals = dict.fromkeys([*record.get("signals", ()), *self.watched])
+        return self.part(names, models) | {
+            "triggers": triggers,
+            "publish": self.tables.get("publish", {}),
+            "record": record | {"signals": [name for name in signals if name in names]},
+        }
+
+    @property
+    def watched(self) -> list[str]:
+        return _watched(self.protocol)
+
+    def named_channels(self) -> list[str]:
+        """The channels that the protocol's stages ask for by name."""
+        rig = self.parse(self.tables)
+        used = (stage for name, stage in rig.stages.items() if name in self.used)
+        named = (getattr(stage, "channels", None) or () for stage in used)
+        return list(dict.fromkeys(name for names in named for name in names))
+
+    def simulated(self, source: Tables) -> "Wiring":
+        """Only what the protocol uses, with this source in place of each of its own."""
+        rig = self.parse(self.tables)
+        used = frozenset(rig.upstream({self.eeg, *self.used.intersection(rig.stages)}))
+        tables = self.part(used, {})
+        tables["sources"] = dict.fromkeys(tables["sources"], source)
+        return replace(self, tables=tables, used=used)
+
+    def check_plan(self, plan: Sequence[Step]) -> None:
+        """Refuse a block that needs a stage which is not yet calibrated, or does not suit it."""
+        rig, protocol = self.parse(self.tables), self.protocol
+        unfitted = set(protocol.calibrated)
+        for step in plan:
+            needs = rig.upstream(streams_of(protocol, step))
+            needs |= rig.upstream(step.calibrate) - set(step.calibrate)
+            if early := sorted(needs & unfitted):
+                raise InputError(
+                    f'{protocol.path}: {step.place}: this block needs "{early[0]}", which no '
+                    f'earlier block calibrates. Add calibrate = "{early[0]}" to one.'
+                )
+            unfitted -= set(step.calibrate)
+        with located(str(protocol.path)):
+            check_blocks(plan, rig.stages)
+
+
+def streams_of(protocol: Protocol, step: Step) -> list[str]:
+    """The streams that a block listens to, with the one that drives it first."""
+    if isinstance(step.block, FeedbackBlock):
+        streams = [stream_of(signal) for signal in protocol.conditions[step.condition].signals]
+        return list(dict.fromkeys(streams + [ARTEFACT] * bool(protocol.file.artefact)))
+    return [step.block.decoder] if isinstance(step.block, CueBlock) and step.block.decoder else []
+
+
+def wire(protocol: Protocol, rig_path: Path | None = None) -> Wiring:
+    file, rig_path = protocol.file, rig_path or protocol.file.rig
+    tables: Tables = {"version": RIG_VERSION, "sources": {}, "stages": {}}
+    if rig_path:
+        tables |= {"publish": {}} | _absolute(read_toml(rig_path)[0], load_rig(rig_path))
+    tables["sources"] = tables["sources"] | file.sources or _DEFAULT_SOURCES
+    stages = tables["stages"] = tables["stages"] | file.stages
+    with located(str(protocol.path)):
+        for place, block in protocol.walk():
+            with located("", place):
+                for key in ("calibrate", "decoder"):
+                    names = getattr(block, key, None) or ()
+                    require_known(
+                        key, [names] if isinstance(names, str) else names, stages, "stage"
+                    )
+        for name in protocol.calibrated:
+            stages[name] = _to_be_fitted(name, stages[name], name in file.stages)
+    rig = parse_rig(tables, protocol.path)
+    tables = _absolute(tables, rig)
+    with located(str(protocol.path)):
+        _check_signals(protocol, rig)
+    roots = [*_watched(protocol), *protocol.calibrated]
+    eeg = next(iter(roots), "eeg" if "eeg" in rig.sources else next(iter(rig.sources)))
+    while eeg in rig.stages:
+        eeg = rig.stages[eeg].input[0]
+    used = rig.upstream([eeg, *roots])
+    if file.display.photodiode:
+        used.add(stream_of(file.display.photodiode))
+    if file.artefact:
+        channels = {"channels": file.artefact.channels} if file.artefact.channels else {}
+        tables["stages"][ARTEFACT] = {"kind": "filter", "input": eeg, "highpass_hz": 1, **channels}
+        used.add(ARTEFACT)
+    return Wiring(protocol, tables, eeg, frozenset(used))
+
+
+def check_protocol(path: Path) -> list[str]:
+    """Validate what can be validated without the streams, and describe the protocol."""
+    protocol = load_protocol(path)
+    plan = make_plan(protocol, "01", "1", 1)
+    wire(protocol).check_plan(plan)
+    minutes = sum(step.duration_s for step in plan) / 60
+    return [f"{path} is a valid protocol: {len(plan)} blocks, {minutes:.1f} min."]
+
+
+def _watched(protocol: Protocol) -> list[str]:
+    decoders = (getattr(block, "decoder", None) for _, block in protocol.walk())
+    return list(dict.fromkeys([*map(stream_of, protocol.signals), *filter(None, decoders)]))
+
+
+def _to_be_fitted(name: str, table: Tables, own: bool) -> Tables:
+    if own and "model" in table:
+        raise SettingError(
+            f"stages.{name}.model",
+            "a block calibrates this stage, so its model goes in the session's folder. "
+            "Remove this key, or the block's calibrate.",
+        )
+    if "kind" in table:
+        with located("", f"stages.{name}"):
+            if "model" not in stage_class(str(table["kind"])).Settings.model_fields:
+                raise InputError(
+                    f'a stage of kind "{table["kind"]}" has nothing to calibrate. '
+                    "Take it out of the block's calibrate."
+                )
+    return table | {"model": _UNFITTED}
+
+
+def _check_signals(protocol: Protocol, rig: Rig) -> None:
+    def require(key: str, signal: str, known: Iterable[str], form: str) -> None:
+        require_known(key, [stream_of(signal)], known, form.partition(".")[0].lower())
+        if not signal.partition(".")[2]:
+            raise SettingError(key, f'expected {form}, but got "{signal}". Add the second part.')
+
+    for key, signal in signal_keys(protocol):
+        require(key, signal, rig.stages, "STAGE.output")
+    if photodiode := protocol.file.display.photodiode:
+        require("display.photodiode", photodiode, rig.sources, "SOURCE.channel")
+
+
+def signal_keys(protocol: Protocol) -> Iterable[tuple[str, str]]:
+    """Each signal that feedback uses, with the key under which the user wrote it."""
+    for name, settings in protocol.conditions.items():
+        pairs = [("signal", settings.signal), ("divide_by", settings.divide_by)]
+        for key, signal in pairs + [("inhibit", inhibit.signal) for inhibit in settings.inhibit]:
+            if signal:
+                yield f"{protocol.table_of(name, key)}.{key}", signal
+
+
+def _absolute(tables: Tables, rig: Rig) -> Tables:
+    def resolved(table: Tables, settings: object) -> Tables:
+        values = {key: getattr(settings, key, None) for key in table}
+        return table | {
+            key: str(path.absolute()) for key, path in values.items() if isinstance(path, Path)
+        }
+
+    return tables | {
+        "sources": {n: resolved(tables["sources"][n], s) for n, s in rig.sources.items()},
+        "stages": {n: resolved(tables["stages"][n], s) for n, s in rig.stages.items()},
+        **({"publish": resolved(tables["publish"], rig.publish)} if "publish" in tables else {}),
+    }
