@@ -36,7 +36,7 @@ class Imagery(Windowed[ImagerySettings]):
     def __init__(self, settings: ImagerySettings, info: StreamInfo) -> None:
         super().__init__(settings, info)
         self._model = OnnxModel(settings.model)
-        contract = self._model.contract
+        self.contract = contract = self._model.contract
         self.uses = contract.bind(KIND, info, settings.model)
         self.view, self._order = _read(contract, settings)
         view, channels, rate_hz = self.view, len(self.uses), info.rate_hz

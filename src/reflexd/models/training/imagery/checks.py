@@ -64,7 +64,7 @@ def _held_out(settings: ImagerySettings, runs: Sequence[Run], model: OnnxModel) 
     windows = trials.cut(stage.view, stage.uses)
     probabilities = np.concatenate([model.run(x[None])[0] for x in windows])[:, order]
     seen = sorted(set(trials.files) & set(model.contract.trained_on))
-    lead = f"It was trained on {listed(seen)}, so this is no held-out score." if seen else ""
+    lead = f"Its training files include {listed(seen)}: this is no held-out score." if seen else ""
     lead = " ".join([lead, *trials.notes]).strip()
     decided = probabilities.argmax(axis=1)
     scored = report.accuracy_section(
