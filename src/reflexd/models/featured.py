@@ -27,7 +27,8 @@ class Featured(Stage[S]):
         """Decide about `hz` times a second. The model's first output is (rows,) probabilities."""
         model.warm_up(np.zeros((1, width), np.float32))
         self._tracker, self._width, self._model = tracker, width, model
-        self._threshold = threshold or model.contract.threshold or 0.5
+        self.contract = model.contract
+        self._threshold = threshold or self.contract.threshold or 0.5
         self._hop = max(1, round(self.input.rate_hz / hz))
         self._nothing = empty_chunk(len(DETECTOR_OUTPUTS))
         self.output = self.input.derive(DETECTOR_OUTPUTS, ("", ""), self.input.rate_hz / self._hop)
