@@ -186,6 +186,15 @@ def _check_references(
         if not trigger.channel:
             raise SettingError(key, f'name one output or channel: "{trigger.stream}.NAME".')
     require("record.signals", record.signals, "source or stage", streams)
+    read = {name for stage in stages.values() for name in stage.input}
+    read |= {t.stream for t in triggers.values() if isinstance(t, ThresholdSettings)}
+    for name, source in sources.items():
+        if source.optional and name in read:
+            raise SettingError(
+                f"sources.{name}.optional",
+                "a stage or a trigger reads this source. Remove the key. To carry on without a "
+                'sensor, give a fusion on_failure = "continue".',
+            )
 
 
 T = TypeVar("T")

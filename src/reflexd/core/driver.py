@@ -42,6 +42,8 @@ class SourceSettings(Settings):
     """Labels for all channels in order, in place of the stream's own."""
     units: str | tuple[str, ...] | dict[str, str] | None = None
     """In place of the stream's own: one unit for all, a list in order, or a table by channel."""
+    optional: bool = False
+    """The daemon is ready without it. Only for a source that feeds no stage and no trigger."""
     health: HealthSettings = Field(default_factory=HealthSettings)
     """When the source counts as faulty."""
     table: TableOptions = Field(default_factory=TableOptions)
