@@ -5,17 +5,9 @@ import numpy as np
 import pytest
 
 from reflexd.core.errors import SettingError
-from reflexd.core.settings import parse
-from reflexd.filters.envelope import Envelope
 from tests.filters.envelope import reference
-from tests.support.contract import check_contract, chunk_of, stream
-
-
-def make(channels=("P4",), rate=500, **keys):
-    table = {"kind": "envelope", "input": "eeg", **keys}
-    if "keep" in table:
-        table["channels"] = table.pop("keep")
-    return Envelope(parse(Envelope.Settings, table), stream(channels, rate))
+from tests.filters.envelope.support import make
+from tests.support.contract import check_contract, chunk_of
 
 
 def noise(samples, channels=1):

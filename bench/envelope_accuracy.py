@@ -1,0 +1,67 @@
+"""The envelope methods on the resting EEG in REFLEXD_DATA: P4, fit on 5-65 s, scored on 70-160 s.
+
+Name methods to run only those. "wcfir" always runs, because the targets are about it.
+"""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).resolve().parents[1]
+sys.path.insert(0, str(ROOT))
+
+from reflexd.analysis.envelopes import cases_for, circular_sd_deg  # noqa: E402
+from reflexd.filters.envelope import METHODS  # noqa: E402
+from tests.filters.envelope import reference  # noqa: E402
+from tests.filters.envelope.support import trained  # noqa: E402
+from tests.support.contract import chunk_of  # noqa: E402
+
+DATA = Path(os.environ.get("REFLEXD_DATA", ROOT.parent / "shared" / "data"))
+DELAYS_MS = (-100, -50, 0, 50, 100, 150, 200)
+AGREEMENT, LEAD = 0.005, 0.02
+
+
+def measure(names: list[str], x: np.ndarray, methods: list[str], model: Path) -> dict:
+    """One person's correlation for each (method, delay), and phase error for (method, "phase")."""
+    p4, found = x[:, names.index("EEG P4")], {}
+    for delay_ms, envelope in zip(DELAYS_MS, reference.wcfir(p4, DELAYS_MS), strict=True):
+        found["reference wcfir", delay_ms] = reference.score(envelope, p4, delay_ms)
+    for method, delay_ms in cases_for(methods, DELAYS_MS, (8, 12)):
+        keys = {"keep": ["P4"], "method": method, "delay_ms": delay_ms}
+        stage = trained(names, x[reference.FITTED], model, **keys)()
+        y = stage.process(chunk_of(x[: reference.SCORED.stop], reference.RATE)).x
+        found[method, delay_ms] = reference.score(y[:, 0], p4, delay_ms)
+        if delay_ms == 0:
+            phase = np.angle(reference.analytic(p4))[reference.SCORED]
+            found[method, "phase"] = circular_sd_deg(y[reference.SCORED, 1] - phase)
+    return found
+
+
+def main() -> bool:
+    methods = [method for method in METHODS if method in ("wcfir", *(sys.argv[1:] or METHODS))]
+    with tempfile.TemporaryDirectory() as folder:
+        people = [measure(*p, methods, Path(folder) / "model") for p in reference.people(DATA)]
+    each = {key: np.array([person[key] for person in people]) for key in people[0]}
+    print(f"Mean correlation of {len(people)} people, and the phase error at 0 ms in degrees.\n")
+    print("| Delay, ms |", *(f"{delay} |" for delay in DELAYS_MS), "Phase |")
+    for name in [*methods, "reference wcfir"]:
+        cells = [f"{each[name, d].mean():.3f}" if (name, d) in each else "" for d in DELAYS_MS]
+        cells.append(f"{each[name, 'phase'].mean():.0f}°" if (name, "phase") in each else "")
+        print(f"| `{name}` |", *(f"{cell} |" for cell in cells))
+
+    gaps = np.array([each["wcfir", d] - each["reference wcfir", d] for d in DELAYS_MS])
+    gap = abs(gaps.mean(axis=1)).max()
+    print(f"\nwcfir differs from the reference by at most {gap:.4f}; target {AGREEMENT}.")
+    print(f"For one person: {gaps.min():+.4f} to {gaps.max():+.4f}.")
+    best = max((m for m in methods if (m, 0) in each), key=lambda m: each[m, 0].mean())
+    leads = each[best, 0] - np.max([each["wcfir", 0], each["reference wcfir", 0]], axis=0)
+    print(f"At 0 ms, {best} leads the better of the two by {leads.mean():.4f}; target {LEAD}.")
+    print("By person:", *(f"{lead:.3f}" for lead in leads))
+    return gap <= AGREEMENT and leads.mean() >= LEAD
+
+
+if __name__ == "__main__":
+    sys.exit(0 if main() else 1)
