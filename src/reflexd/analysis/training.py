@@ -1,6 +1,8 @@
 """Fitting one stage behind the rig's own upstream stages."""
 
+import hashlib
 import math
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +17,7 @@ from reflexd.config.rig import Rig
 from reflexd.core.errors import InputError, SettingError, listed, suggest
 from reflexd.core.files import write_atomically
 from reflexd.core.fitting import Fitted, Job, Run, Section
+from reflexd.core.recording import RecordedStream
 from reflexd.core.stream import Chunk, Event, join_chunks
 from reflexd.daemon.engine.flow import Fault, Faults
 
@@ -50,9 +53,11 @@ def runs_for(
         if _never_sound(collector):
             cause = next((f" {n.source}: {n.detail}" for n in notices), "")
             raise InputError(f"{take.name}: no channel carries a sound signal.{cause}")
+        prints = tuple(fingerprint(streams) for streams in needed.values())
         for run in _runs(take, collector, span):
             taught = {name: _beside(run, take, teacher) for name, teacher in teachers.items()}
-            runs.append(_like(runs[0] if runs else None, replace(run, teachers=taught)))
+            run = replace(run, teachers=taught, fingerprints=prints)
+            runs.append(_like(runs[0] if runs else None, run))
     if not runs:
         raise InputError("there are no samples to train on. Record for longer.")
     return runs
@@ -63,15 +68,34 @@ def train(
 ) -> Fitted:
     """Write the stage's model, and a report beside it. A failure leaves the old model whole."""
     path, job = model_path(rig, stage), job or Job()
+    require_writable(path)
     runs = runs_for(rig, stage, takes, span, job)
     settings = rig.stages[stage]
     with rig.at(f"stages.{stage}"):
         fitted = stage_class(settings.kind).fit(settings, runs, job)
-    write_atomically(path, fitted.model)
     if fitted.sections:
         sections = [Section("Summary", fitted.summary), *fitted.sections, _trained_on(runs)]
         write_atomically(report_path(path), render_html(f"Training: {stage}", sections).encode())
+    write_atomically(path, fitted.model)
     return fitted
+
+
+def require_writable(path: Path) -> None:
+    """Refuse before the long work, rather than after it."""
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if path.is_dir():
+        raise InputError(f"cannot write {path}: it is a folder. Choose another name.")
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"cannot write {path}: {folder} is no writable folder. Choose another.")
+
+
+def fingerprint(streams: Sequence[RecordedStream]) -> str:
+    """A digest of a source's values, whatever the file's name and its clock."""
+    digest = hashlib.sha256()
+    for stream in streams:
+        for chunk in stream.chunks():
+            digest.update(np.ascontiguousarray(chunk.x, np.float64))
+    return digest.hexdigest()[:16]
 
 
 def model_path(rig: Rig, stage: str) -> Path:

@@ -5,10 +5,9 @@ from pathlib import Path
 
 from reflexd.analysis import training
 from reflexd.cli._files import add_file_arguments, takes_from
-from reflexd.cli._progress import progress
+from reflexd.cli._job import add_job_arguments, job_from
 from reflexd.config.rig import load_rig
 from reflexd.core.errors import InputError
-from reflexd.core.fitting import Job
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar=("FROM", "TO"),
         help="use only these seconds of each recording",
     )
-    parser.add_argument("--seed", type=int, default=0, help="of whatever is random (default 0)")
+    add_job_arguments(parser, jobs=1)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -31,8 +30,8 @@ def run(args: argparse.Namespace) -> None:
     if args.span and not args.span[0] < args.span[1]:
         raise InputError("--span: FROM must be less than TO.")
     takes = takes_from(args, training.feeding(rig, args.stage))
-    with progress() as show:
-        fitted = training.train(rig, args.stage, takes, Job(abs(args.seed), show), args.span)
+    with job_from(args) as job:
+        fitted = training.train(rig, args.stage, takes, job, args.span)
     print(fitted.summary)
     print(f"Model: {path}")
     if fitted.sections:

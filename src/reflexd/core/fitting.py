@@ -28,6 +28,8 @@ class Run:
     """(samples, channels), true where a fault would hold a trigger; None if nowhere."""
     teachers: Mapping[str, "Run"] = field(default_factory=dict)
     """The same stretch of each of `StageSettings.teachers`."""
+    fingerprints: tuple[str, ...] = ()
+    """Of the samples of each source behind it. They recognise the file under any name."""
 
     def onsets(self, label: str) -> Array:
         return np.array([event.t for event in self.events if event.label == label])
@@ -73,6 +75,11 @@ class Job:
     """Trials of a random search over settings, where a stage offers one."""
     repeats: int | None = None
     """How often a randomised validation is repeated; None for the stage's default."""
+
+    @property
+    def in_process(self) -> bool:
+        """`map` calls the function here, so it may report its own progress."""
+        return self.map is _in_turn
 
 
 @dataclass(frozen=True)
