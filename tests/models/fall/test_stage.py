@@ -13,8 +13,8 @@ from reflexd.core.units import GRAVITY
 from reflexd.drivers.simulator.participant import Participant
 from reflexd.drivers.simulator.settings import Simulation
 from reflexd.models.fall import Fall, FallSettings
-from reflexd.models.motion import WIDTH
-from reflexd.models.training import fall_network as network
+from reflexd.models.fall.motion import WIDTH
+from reflexd.models.training.fall import network
 from tests.support.contract import check_contract, stream
 
 

@@ -12,12 +12,12 @@ from reflexd.core.errors import SettingError
 from reflexd.core.fitting import Fitted, Job, Run, require_events
 from reflexd.core.modelfile import dump_onnx
 from reflexd.core.stream import Array
-from reflexd.models.fall import FallSettings, imu_columns
-from reflexd.models.motion import Features
+from reflexd.models.fall.motion import Features
+from reflexd.models.fall.stage import FallSettings, imu_columns
 from reflexd.models.training.alarms import threshold_for
-from reflexd.models.training.fall_examples import FRAMES, Examples, Rows, Trial, draw_examples
-from reflexd.models.training.fall_network import Network, Scale, export, logits, train
-from reflexd.models.training.fall_report import SCORED_HZ, Trace, explain, scored_hop, validation
+from reflexd.models.training.fall.examples import FRAMES, Examples, Rows, Trial, draw_examples
+from reflexd.models.training.fall.network import Network, Scale, export, logits, train
+from reflexd.models.training.fall.report import SCORED_HZ, Trace, explain, scored_hop, validation
 
 LEAST_EVENTS = 8
 _FOLDS = 5

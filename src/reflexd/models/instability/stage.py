@@ -11,7 +11,7 @@ from reflexd.core.settings import RelativePath
 from reflexd.core.stage import StageSettings
 from reflexd.core.stream import StreamInfo
 from reflexd.models.featured import Featured
-from reflexd.models.sway import SwayFeatures
+from reflexd.models.instability.sway import SwayFeatures
 
 DECISIONS_HZ = 100
 BEFORE_N1_MS = 50
@@ -70,8 +70,8 @@ class Instability(Featured[InstabilitySettings]):
     """
 
     Settings = InstabilitySettings
-    trainer = "reflexd.models.training.instability:fit"
-    assessor = "reflexd.models.training.instability:assess"
+    trainer = "reflexd.models.training.instability.train:fit"
+    assessor = "reflexd.models.training.instability.train:assess"
 
     def __init__(self, settings: InstabilitySettings, info: StreamInfo) -> None:
         super().__init__(settings, info)

@@ -12,14 +12,15 @@ from reflexd.core.errors import SettingError
 from reflexd.core.fitting import Job, Run
 from reflexd.core.stream import Array, Chunk
 from reflexd.core.units import GRAVITY
-from reflexd.models.fall import WARMUP_S, FallSettings, imu_columns
-from reflexd.models.motion import WIDTH, Features, MotionFeatures
+from reflexd.models.fall.motion import WIDTH, Features, MotionFeatures
+from reflexd.models.fall.stage import WARMUP_S, FallSettings, imu_columns
 
 FRAMES = 50
 """Moments at which an event's window is seen."""
 
 _VERSIONS = 9
 _MOST_OTHERS = 90_000
+_PACE, _VIGOUR, _SPIN = 0.15, 0.3, 0.1
 _BLOCK_S = 10
 _UNSURE_S, _DOWN_S = 0.1, 5.0
 _PIECE = 20_000
@@ -139,12 +140,14 @@ def vary(trial: Trial, rng: np.random.Generator) -> tuple[Trial, float, float]:
     if len(trial.x) < 3 * trial.rate_hz:
         return trial, 1.0, 0.0
     rate_hz = min(trial.rate_hz, rng.choice([50.0, 100.0, 100.0, 200.0]))
-    speed = np.exp(rng.uniform(-0.15, 0.15))
+    speed = np.exp(rng.uniform(-_PACE, _PACE))
     samples = np.arange(len(trial.x))
     places = np.arange(0, len(samples) - 1, speed * trial.rate_hz / rate_hz)
     x = np.column_stack([np.interp(places, samples, column) for column in trial.x.T])
     acceleration, spin = x[:, :3], x[:, 3:]
-    spin *= speed * np.exp(rng.uniform(-0.1, 0.1))
+    spin *= speed * np.exp(rng.uniform(-_SPIN, _SPIN))
+    steady = uniform_filter1d(np.nan_to_num(acceleration), round(0.8 * rate_hz), axis=0)
+    acceleration += (acceleration - steady) * np.expm1(rng.uniform(-_VIGOUR, _VIGOUR))
     # Worn a few centimetres away, a sensor also feels the turning of the body.
     arm = rng.normal(0, 0.04, 3)
     smooth = uniform_filter1d(np.nan_to_num(spin), max(1, round(0.045 * rate_hz)), axis=0)

@@ -10,10 +10,10 @@ from reflexd.core.figure import figure, png
 from reflexd.core.fitting import Job, Run, Section
 from reflexd.core.modelfile import OnnxModel, open_session, read_model
 from reflexd.core.stream import Array
-from reflexd.models.fall import WARMUP_S, FallSettings
-from reflexd.models.motion import QUANTITIES, WIDTH, Features
+from reflexd.models.fall.motion import QUANTITIES, WIDTH, Features
+from reflexd.models.fall.stage import WARMUP_S, FallSettings
 from reflexd.models.training.alarms import peaks
-from reflexd.models.training.fall_examples import Trial
+from reflexd.models.training.fall.examples import Trial
 
 SCORED_HZ = 100
 _SHUFFLES = 999

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.stats import rankdata
 
 from reflexd.core.stream import Array
-from reflexd.models.training.instability_epochs import Medians
+from reflexd.models.training.instability.epochs import Medians
 
 GRID = tuple(itertools.product(range(2, 11), (0.001, 0.01, 0.1)))
 """Depths and learning rates. Each pair is tried with every number of `TREES`."""

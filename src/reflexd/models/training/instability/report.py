@@ -11,9 +11,9 @@ from scipy import stats
 from reflexd.core.figure import figure, png
 from reflexd.core.fitting import Section
 from reflexd.core.stream import Array
-from reflexd.models.sway import FEATURES
-from reflexd.models.training.instability_epochs import AVERAGED_S, Epochs, Labelled, Medians
-from reflexd.models.training.instability_trees import GRID, METRICS, Choice
+from reflexd.models.instability.sway import FEATURES
+from reflexd.models.training.instability.epochs import AVERAGED_S, Epochs, Labelled, Medians
+from reflexd.models.training.instability.trees import GRID, METRICS, Choice
 from reflexd.models.training.scalp import draw_scalp
 
 ALL, SHUFFLED = "all", "shuffled"

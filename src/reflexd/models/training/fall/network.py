@@ -13,9 +13,9 @@ import numpy as np
 import onnx
 from scipy.special import expit
 
-from reflexd.models.motion import WIDTH, Features
+from reflexd.models.fall.motion import WIDTH, Features
 from reflexd.models.training.descent import Recipe, descend, glorot
-from reflexd.models.training.fall_examples import FRAMES, Rows
+from reflexd.models.training.fall.examples import FRAMES, Rows
 from reflexd.models.training.graph import Graph
 
 _LAYERS = ((WIDTH, 64), (64, 32), (32, 1))

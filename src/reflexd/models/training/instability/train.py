@@ -11,10 +11,9 @@ from reflexd.core.contract import RETRAIN, Contract
 from reflexd.core.errors import SettingError
 from reflexd.core.fitting import Fitted, Job, Run, Section, require_events
 from reflexd.core.modelfile import OnnxModel, dump_onnx
-from reflexd.models.instability import InstabilitySettings
-from reflexd.models.training import instability_report as report
-from reflexd.models.training import instability_trees as trees
-from reflexd.models.training.instability_epochs import Epochs, epochs_of, label
+from reflexd.models.instability.stage import InstabilitySettings
+from reflexd.models.training.instability import report, trees
+from reflexd.models.training.instability.epochs import Epochs, epochs_of, label
 
 LEAST_EPOCHS = 15
 REPEATS = 3

@@ -8,8 +8,8 @@ from reflexd.core import units
 from reflexd.core.errors import SettingError, listed
 from reflexd.core.modelfile import OnnxModel
 from reflexd.core.stream import StreamInfo
+from reflexd.models.fall.motion import WIDTH, MotionFeatures
 from reflexd.models.featured import Featured
-from reflexd.models.motion import WIDTH, MotionFeatures
 from reflexd.models.window import DetectorSettings
 
 WARMUP_S = 0.5
@@ -87,8 +87,8 @@ class Fall(Featured[FallSettings]):
     """
 
     Settings = FallSettings
-    trainer = "reflexd.models.training.fall:fit"
-    assessor = "reflexd.models.training.fall_report:assess"
+    trainer = "reflexd.models.training.fall.train:fit"
+    assessor = "reflexd.models.training.fall.report:assess"
     warmup_s = WARMUP_S
 
     def __init__(self, settings: FallSettings, info: StreamInfo) -> None:

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from reflexd.core.errors import SettingError
 from reflexd.core.fitting import Job, Run
 from reflexd.core.stream import Array, Chunk
-from reflexd.models.instability import DECISIONS_HZ, InstabilitySettings
-from reflexd.models.training import instability_n1 as n1
+from reflexd.models.instability.stage import DECISIONS_HZ, InstabilitySettings
+from reflexd.models.training.instability import n1
 
 AVERAGED_S = np.arange(-50, 31) / n1.RATE_HZ
 """Times around a correction at which the component is averaged."""

@@ -1,0 +1,1 @@
+"""Fitting and assessing the `instability` stage."""
