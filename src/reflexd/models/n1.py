@@ -1,6 +1,7 @@
 """The `n1` stage: the cortical response to a loss of balance, in a continuous stream."""
 
-from typing import Literal, Self
+from functools import partial
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -9,12 +10,14 @@ from reflexd.core.contract import RETRAIN
 from reflexd.core.errors import SettingError, listed
 from reflexd.core.modelfile import OnnxModel
 from reflexd.core.settings import Names
-from reflexd.core.stream import Array, Chunk, StreamInfo
+from reflexd.core.stage import Stage
+from reflexd.core.stream import Chunk, StreamInfo, empty_chunk, join_chunks
 from reflexd.filters.iir import Cascade
-from reflexd.models.window import DETECTOR_OUTPUTS, DetectorSettings, Windowed, verdict
+from reflexd.models.n1_window import TAPS_KEY, Rows, load_taps
+from reflexd.models.window import DETECTOR_OUTPUTS, DetectorSettings
 
-SETTLING_S = 0.3
-"""In this time the mains notches have rung down."""
+SETTLING_S = 0.2
+"""In this time after a start or a gap, the mains notches have rung down."""
 
 
 class N1Settings(DetectorSettings):
@@ -39,7 +42,7 @@ class N1Settings(DetectorSettings):
         return self
 
 
-class N1(Windowed[N1Settings]):
+class N1(Stage[N1Settings]):
     """Detects the potential that follows an event, in raw EEG.
 
     Outputs: `probability`, which is 0.5 at the trained threshold, and `detected`.
@@ -51,22 +54,26 @@ class N1(Windowed[N1Settings]):
 
     def __init__(self, settings: N1Settings, info: StreamInfo) -> None:
         super().__init__(settings, info)
-        self._model = OnnxModel(settings.model)
-        self.contract = contract = self._model.contract
+        model = OnnxModel(settings.model)
+        self.contract = contract = model.contract
         self.uses = contract.bind("n1", info, settings.model)
         details = contract.details
         try:
             self._require_trained_as(details["settings"])
             self._cascade = Cascade(np.array(details["sections"]).reshape(-1, 6), self.uses)
-            self._threshold = float(contract.threshold)  # type: ignore[arg-type]
             self.delay_s, step = float(details["delay_s"]), int(details["step"])
-            rows = len(range(0, contract.window, step))
-        except (KeyError, TypeError, ValueError) as error:
+            taps = load_taps(model.metadata[TAPS_KEY], details["lags"], len(self.uses))
+            rows = len(range(0, contract.window, step)) - len(taps) + 1
+            rate_hz = info.rate_hz / step
+            self._rows = Rows(taps, rows, step, round(SETTLING_S * contract.rate_hz / step))
+            self._verdict = np.zeros((1, 2), np.float32)
+            model.warm_up(self._rows.window)
+            self._decide = _bound(model.session, self._rows.window, self._verdict)
+        except (KeyError, TypeError, ValueError, ArithmeticError, RuntimeError) as error:
             raise SettingError("model", f"{settings.model} is damaged. {RETRAIN}") from error
-        self._fed = np.zeros((1, rows, len(self.uses)), np.float32)
-        self._model.warm_up(self._fed)
-        self.slide(contract.window, step, DETECTOR_OUTPUTS)
-        self.warmup_s += SETTLING_S
+        self.output = info.derive(DETECTOR_OUTPUTS, ("", ""), rate_hz)
+        self.warmup_s = self._rows.needed / rate_hz
+        self._nothing = empty_chunk(2)
 
     def _require_trained_as(self, trained: dict[str, object]) -> None:
         """A key that was edited after training would otherwise do nothing, and say nothing."""
@@ -85,13 +92,34 @@ class N1(Windowed[N1Settings]):
                 "Restore those, or train it again.",
             )
 
-    def prepare(self, chunk: Chunk) -> Array:
-        return self._cascade.process(chunk.x)
-
-    def decide(self, x: Array) -> tuple[float, float]:
-        self._fed[0] = x[:: self.step]
-        return verdict(self._model.run(self._fed)[0].item(), self._threshold)
+    def process(self, chunk: Chunk) -> Chunk:
+        t, x = chunk.t, self._cascade.process(chunk.x)
+        start, decisions = 0, []
+        while start < len(t):
+            row, sound, start = self._rows.advance(x, start)
+            if row < 0:
+                break
+            if sound:
+                self._decide()
+            verdict = self._verdict.astype(float) if sound else np.full((1, 2), np.nan)
+            decisions.append(Chunk(t[row : row + 1], verdict))
+        if len(decisions) == 1:
+            return decisions[0]
+        return join_chunks(decisions, 2) if decisions else self._nothing
 
     def reset(self) -> None:
-        super().reset()
+        self._rows.reset()
         self._cascade.reset()
+
+
+def _bound(session: Any, window: Any, verdict: Any) -> Any:
+    """A call that runs the model from one array into the other, with no copy and no lookup."""
+    binding = session.io_binding()
+    for bind, port, array in (
+        (binding.bind_input, session.get_inputs()[0], window),
+        (binding.bind_output, session.get_outputs()[0], verdict),
+    ):
+        bind(port.name, "cpu", 0, np.float32, array.shape, array.ctypes.data)
+    run = partial(session.run_with_iobinding, binding)
+    run()
+    return run

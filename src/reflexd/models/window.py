@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from reflexd.core.ring import Ring
 from reflexd.core.settings import RelativePath
@@ -28,11 +27,6 @@ class DetectorSettings(StageSettings):
 def samples_in(duration_ms: float, rate_hz: float) -> int:
     """The nearest whole number of samples, and at least one."""
     return max(1, round(duration_ms * rate_hz / 1000))
-
-
-def decision_rows(count: int, window: int, step: int) -> NDArray[np.int64]:
-    """The newest sample behind each decision that a `Windowed` makes on `count` samples."""
-    return np.arange(window - 1, count, step)
 
 
 class Windowed(Stage[S]):
@@ -86,8 +80,3 @@ class Windowed(Stage[S]):
     def reset(self) -> None:
         self._ring.clear()
         self._due = self.window
-
-
-def verdict(probability: float, threshold: float) -> tuple[float, float]:
-    """A detector's outputs. NaN stays "no value" in both."""
-    return probability, math.nan if math.isnan(probability) else float(probability >= threshold)

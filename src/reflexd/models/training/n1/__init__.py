@@ -37,16 +37,17 @@ def fit(settings: N1Settings, runs: Sequence[Run], job: Job) -> Fitted:
         "n1",
         runs,
         picks,
-        window=(network.rows - 1) * step + 1,
+        window=(network.rows + len(network.taps) - 2) * step + 1,
         threshold=0.5,
         details={
             "settings": settings.model_dump(include=_TRAINED_KEYS),
             "sections": front.sections(rate_hz).tolist(),
             "step": step,
+            "lags": len(network.taps),
             "delay_s": float(np.nanmedian(delays)) if np.isfinite(delays).any() else 0.0,
         },
     )
     spread = float(np.nanstd(validation.quiet)) or 1.0
-    model = dump_onnx(export(network, len(picks), threshold.level, spread), contract)
+    model = dump_onnx(export(network, threshold.level, spread), contract)
     job.progress("fitting on all the data", 1)
     return Fitted(model, f"{np.isfinite(delays).sum()} of {len(delays)} detected {threshold}")

@@ -88,9 +88,13 @@ class Cnn:
     accuracies: tuple[float, ...] = ()
     """On the training and the validation windows."""
 
+    @property
+    def taps(self) -> Array:
+        return np.eye(len(self.layers[4][0]))[None] / self.scale
+
     def write(self, graph: Graph) -> str:
         op = graph.op
-        h = op("Unsqueeze", op("Div", graph.input, self.scale), [1])
+        h = op("Unsqueeze", graph.input, [1])
         for number, (weights, bias) in enumerate(self.layers[:4]):
             h = op("Conv", h, weights.transpose(2, 1, 0)[..., None], bias)
             if number % 2:

@@ -18,8 +18,10 @@ _MOST_QUIET = 5000
 
 @dataclass(frozen=True)
 class Linear:
+    taps: Array
+    """(1, channels, filters): the spatial filters."""
     weights: Array
-    """(rows, channels): the spatial filters and the discriminant, multiplied out."""
+    """(rows, filters): the discriminant."""
 
     @property
     def rows(self) -> int:
@@ -49,4 +51,4 @@ def learn(material: Material) -> Linear:
     weights = discriminant.fit(features, np.arange(len(ends)) < len(trials)).coef_[0]
     # In units of the background, so that the scores of different folds can be pooled.
     weights = weights / np.std(features[len(trials) :] @ weights)
-    return Linear(weights.reshape(rows, -1) @ filters.T)
+    return Linear(filters[None], weights.reshape(rows, -1))

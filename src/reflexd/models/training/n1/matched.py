@@ -13,7 +13,7 @@ import numpy as np
 from reflexd.core.stream import Array
 from reflexd.models.training.graph import Graph
 from reflexd.models.training.n1.material import Front, Material
-from reflexd.models.training.n1.network import run_graph
+from reflexd.models.training.n1.network import graph_for, run_graph
 from reflexd.models.training.n1.template import fit_template, fit_whitener
 
 FRONT = Front(highpass=(0.3, 1), lowpass=(30, 2), rate_hz=160)
@@ -47,14 +47,11 @@ class Matched:
 
     @property
     def rows(self) -> int:
-        return self.heads.shape[1] + len(self.taps) - 1
+        return self.heads.shape[1]
 
     def parts(self, graph: Graph) -> tuple[str, str]:
         """The matches (batch, heads), and the misfits (batch, heads, 3)."""
-        op, (count, rows, width), lags = graph.op, self.heads.shape, len(self.taps)
-        recent = op("Gather", graph.input, np.arange(rows)[:, None] + np.arange(lags), axis=1)
-        recent = op("Reshape", recent, [0, rows, lags * width])
-        white = op("MatMul", recent, self.taps[::-1].reshape(-1, width))
+        op, white, (count, rows, width) = graph.op, graph.input, self.heads.shape
         match = op("MatMul", op("Flatten", white), self.heads.reshape(count, -1).T)
         explained = op("Mul", op("Reshape", match, [0, count, 1, 1]), self.heads)
         left = op("Sub", op("Reshape", white, [0, 1, rows, width]), explained)
@@ -103,10 +100,10 @@ def _assemble(material: Material, taps: Array, template: Array, pieces: list[Arr
 
 def _calibrated(network: Matched, material: Material) -> Matched:
     ends = np.flatnonzero(material.quiet if material.quiet.any() else material.usable)
-    graph = Graph(["batch", network.rows, len(material.channels)])
+    graph = graph_for(network)
     match, misfit = network.parts(graph)
     model = graph.model(match=match, misfit=misfit)
-    matches, misfits = run_graph(model, material, ends[:: -(-len(ends) // 2500)], network.rows)
+    matches, misfits = run_graph(model, network, material, ends[:: -(-len(ends) // 2500)])
     ordinary = [np.quantile(misfits[..., k], share, axis=0) for k, share in enumerate(_ORDINARY)]
     spread = 1.4826 * np.median(np.abs(matches), axis=0)
     return replace(network, spread=spread + 1e-9, ordinary=np.array(ordinary).T + 1e-9)

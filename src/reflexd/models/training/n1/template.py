@@ -10,6 +10,7 @@ from scipy import linalg
 
 from reflexd.core.stream import Array
 from reflexd.models.training.n1.material import Material, Rows
+from reflexd.models.training.n1.network import mix
 
 _MEMORY_S = 0.05
 _RIDGE = 2e-4
@@ -45,19 +46,11 @@ def fit_whitener(material: Material) -> Array:
     return (np.vstack([np.eye(width), -past]) @ root).reshape(lags, width, width)
 
 
-def whiten(x: Array, taps: Array) -> Array:
-    """Along the last two axes, (rows, channels), with zeros taken to come before."""
-    white = x @ taps[0]
-    for lag in range(1, len(taps)):
-        white[..., lag:, :] += x[..., :-lag, :] @ taps[lag]
-    return white
-
-
 def fit_template(material: Material, taps: Array) -> Array:
     """The whitened potential from the onset on, (span, channels), in units of the noise."""
     span, reach = material.span, material.rows_in(2.5 * _JITTER_S)
     ends = np.minimum(material.onsets + span - 1 + reach, len(material.x) - 1)
-    trials = whiten(material.windows(ends, span + 2 * reach + len(taps)), taps)[:, len(taps) :]
+    trials = mix(material.windows(ends, span + 2 * reach + len(taps)), taps)[:, len(taps) :]
     power = np.mean(trials**2, axis=(1, 2))
     weights = 1 / np.maximum(power, np.median(power))
     weights /= weights.sum()
@@ -107,7 +100,7 @@ def _source(target: Array, taps: Array, basis: Array) -> Array:
         design = design.reshape(target.size, -1)
         waves = delayed @ _solve(design.T @ design, design.T @ target.ravel())
         pattern = _solve(np.tensordot(waves @ waves.T, crossed), np.tensordot(waves, matched))
-    return whiten(np.outer(waves[0], pattern), taps)
+    return mix(np.outer(waves[0], pattern), taps)
 
 
 def _solve(normal: Array, right: Array) -> Array:
