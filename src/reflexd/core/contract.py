@@ -27,6 +27,8 @@ class Contract:
     """Samples behind one decision."""
     threshold: float | None = None
     trained_on: tuple[str, ...] = ()
+    fingerprints: tuple[str, ...] = ()
+    """Of the samples that it was trained on, so that a renamed file is still recognised."""
     demo_only: bool = False
     """Fitted to the simulator for the demo, and meaningless on a person."""
     details: dict[str, Any] = field(default_factory=dict)
@@ -43,6 +45,7 @@ class Contract:
             info.rate_hz,
             info.history,
             trained_on=tuple(dict.fromkeys(run.name for run in runs)),
+            fingerprints=tuple(dict.fromkeys(mark for run in runs for mark in run.fingerprints)),
             **rest,
         )
 
@@ -60,8 +63,8 @@ class Contract:
                     f"{FORMAT_VERSION}. Upgrade reflexd.",
                 )
             known = {f.name: data[f.name] for f in fields(cls) if f.name in data}
-            for key in ("channels", "upstream", "trained_on"):
-                known[key] = tuple(known[key])
+            for key in ("channels", "upstream", "trained_on", "fingerprints"):
+                known[key] = tuple(known.get(key, ()))
             return cls(**known)
         except (ValueError, KeyError, TypeError) as error:
             raise SettingError(
