@@ -64,6 +64,8 @@ def run(args: argparse.Namespace) -> int:
     if outcome.recorded:
         _say(f"Stopped. All that was recorded is in {outcome.files.folder}")
         _say(f"To continue: {_resume_command(args, outcome.session)}")
+    elif not outcome.failure:
+        _say("Stopped before the first block. Nothing was recorded.")
     if outcome.failure:
         raise outcome.failure
     return 130 if stop.is_set() else 0

@@ -9,9 +9,11 @@ from reflexd.client.wire import Message
 from reflexd.core.clock import now
 from reflexd.core.errors import Unavailable, listed
 from reflexd.core.units import MICROVOLT
+from reflexd.stimulus.display.scene import WAIT, Scene
 from reflexd.stimulus.link import Link
 from reflexd.stimulus.quality import SECONDS, Quality, assess
 from reflexd.stimulus.runner import Quit
+from reflexd.stimulus.screen import Screen
 from reflexd.stimulus.wiring import Wiring
 
 _PATIENCE_S = 3
@@ -21,9 +23,15 @@ _LEAST_WAIT_S = 20
 
 class Checkup:
     def __init__(
-        self, link: Link, wiring: Wiring, say: Callable[[str], None], stop: threading.Event
+        self,
+        link: Link,
+        wiring: Wiring,
+        screen: Screen | None,
+        say: Callable[[str], None],
+        stop: threading.Event,
     ) -> None:
         self._link, self._wiring, self._say, self._stop = link, wiring, say, stop
+        self._screen, self._scene = screen, Scene("text")
         self._limit_s = max(wiring.protocol.file.give_up_s, _LEAST_WAIT_S)
 
     def connect(self) -> None:
@@ -34,7 +42,7 @@ class Checkup:
             if now() - started > self._limit_s:
                 raise Unavailable(f"no signal after {self._limit_s:g} s. {trouble}")
             if now() - started > _PATIENCE_S and trouble != told:
-                self._say(f"Waiting for {(told := trouble)}")
+                self._tell(f"Waiting for {(told := trouble)}")
             self._receive()
 
     def check(self, insist: bool) -> tuple[list[Quality], list[str]]:
@@ -62,7 +70,7 @@ class Checkup:
                     "the reference and the source's units, or pass --ignore-quality."
                 )
             if told != (told := [result.channel for result in vital]):
-                self._say(f"Signal: {_worded(vital)}. Waiting for you to mend that.")
+                self._tell(f"Signal: {_worded(vital)}. Waiting for you to mend that.")
 
     def _measure(self) -> list[Quality]:
         link, source = self._link, self._wiring.eeg
@@ -82,9 +90,16 @@ class Checkup:
         x = np.array(rows, dtype=np.float64)[:, picks]
         return assess(x, [info.channels[i] for i in picks], info.rate_hz)
 
+    def _tell(self, line: str) -> None:
+        """On the screen too: with one monitor, the window hides the terminal."""
+        self._say(line)
+        self._scene = Scene("text", WAIT, line)
+
     def _receive(self) -> list[tuple[str, Message]]:
-        if self._stop.is_set():
+        if self._stop.is_set() or (self._screen and "escape" in self._screen.collect()[1]):
             raise Quit
+        if self._screen:
+            self._screen.show(self._scene)
         return self._link.receive(0.05)
 
 

@@ -10,13 +10,13 @@ from reflexd.core.fitting import Job
 from reflexd.stimulus.activities import Activity, FeedbackActivity
 from reflexd.stimulus.calibration import Calibration
 from reflexd.stimulus.cues import CueActivity, Hooks
+from reflexd.stimulus.display.scene import WAIT
 from reflexd.stimulus.plan import Step
 from reflexd.stimulus.protocol import CueBlock, FeedbackBlock
 from reflexd.stimulus.runner import Runner
 from reflexd.stimulus.store import Attempt, Files, State, Update
 from reflexd.stimulus.wiring import Wiring, streams_of
 
-_WAIT = "One moment, please"
 _PROGRESS_EVERY_S = 5
 
 
@@ -35,7 +35,7 @@ class Conductor:
     _told_at: float = 0.0
 
     def conduct(self) -> None:
-        self.runner.settle(_WAIT)
+        self.runner.settle(WAIT)
         for step in self.plan:
             if not self.state.completed(step.number):
                 self._run(step)
@@ -62,7 +62,7 @@ class Conductor:
     def _activity(self, step: Step) -> Activity:
         file, block = self.wiring.protocol.file, step.block
         if isinstance(block, FeedbackBlock):
-            rule, sham = self.runner.work(_WAIT, partial(self.calibration.feedback, step))
+            rule, sham = self.runner.work(WAIT, partial(self.calibration.feedback, step))
             return FeedbackActivity(step, rule, sham, file.artefact, self.log_update)
         if isinstance(block, CueBlock):
             decoder = self.wiring.whole({}).stages.get(block.decoder or "")
@@ -74,7 +74,7 @@ class Conductor:
         runner.say(f"Calibrating {', '.join(step.calibrate)}")
         job = Job(self.wiring.protocol.file.seed, self._progress)
         try:
-            fits = runner.work(_WAIT, partial(self.calibration.fit, step, job))
+            fits = runner.work(WAIT, partial(self.calibration.fit, step, job))
         except InputError:
             if attempt := self.state.completed(step.number):
                 attempt.complete = False  # So that resuming records it again.
@@ -83,7 +83,7 @@ class Conductor:
         for fit in fits:
             runner.say(f"  {fit['stage']}: {fit['summary']}".replace("\n", "\n    "))
         self.reload()
-        runner.settle(_WAIT)
+        runner.settle(WAIT)
 
     def _progress(self, task: str, fraction: float) -> None:
         if now() - self._told_at > _PROGRESS_EVERY_S:

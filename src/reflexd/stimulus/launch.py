@@ -100,7 +100,7 @@ class _Session:
         self._host = host = enter(closing(Host(wiring, self._calibration.models, link)))
         if self._screen:
             self._screen.wait()
-        checkup = Checkup(host.link, wiring, self._say, self._stop)
+        checkup = Checkup(host.link, wiring, self._screen, self._say, self._stop)
         with host.blaming_the_protocol():
             checkup.connect()
         check_streams(wiring, host.link.infos())

@@ -39,7 +39,7 @@ class Link:
             self.status = self.request("status")
             self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
             stack.enter_context(self._socket)
-            self._socket.linger = 0
+            self._socket.setsockopt(zmq.LINGER, 0)
             for topic in ("heartbeat", "event"):
                 self._socket.subscribe(topic)
             for key in ("triggers", "signals"):

@@ -64,8 +64,8 @@ class Screen:
             frames.append(Frame(*report["frame"]))
             keys += report["keys"]
             self._heard = now()
-        if not frames and self._process.poll() is not None:
-            raise Unavailable(f"the display ended: {last_words(self._log)}")
+        if not frames and (code := self._process.poll()) is not None:
+            raise Unavailable(f"the display ended with status {code}: {last_words(self._log)}")
         if now() - self._heard > _FROZEN_S:
             raise Unavailable(f"the display has drawn nothing for {_FROZEN_S} s.")
         return frames, keys

@@ -43,6 +43,7 @@ class Scene:
         return cls(times=tuple(fields.pop("times")), **fields)
 
 
+WAIT = "One moment, please"
 LOST = Scene("lost", "Signal lost", "Please wait")
 
 

@@ -131,7 +131,7 @@ def blocks_section(evidence: Evidence, rows: list[Row]) -> Section:
         "last calibration applied to every block and artefacts left out. A burst stays above "
         f"{burst_threshold(evidence):.3g} (the first baseline's {_BURST_PERCENTILE}th percentile) "
         f"for at least {SHORTEST_BURST_S * 1000:.0f} ms. Held is the time in which an artefact or "
-        "an inhibit withheld the reward."
+        "an inhibit ruled a reward out."
     )
     with figure(height_in=2.8) as drawn:
         axes = drawn.subplots()
@@ -141,7 +141,10 @@ def blocks_section(evidence: Evidence, rows: list[Row]) -> Section:
             groups.setdefault(label, []).append(row)
         for label, members in groups.items():
             x, y = [measured.index(r) for r in members], [r["mean_envelope"] for r in members]
-            axes.bar(x, y, label=label, color="0.7" if label == "baseline" else None)
+            colour = (
+                "0.7" if label == "baseline" else evidence.colour(members[0]["condition"] or "")
+            )
+            axes.bar(x, y, label=label, color=colour)
         axes.set_xticks(range(len(measured)), [row["block"] for row in measured])
         axes.set(xlabel="Block", ylabel=f"Mean envelope, {info.unit}")
         drawn.legend(loc="outside right upper")
@@ -172,7 +175,7 @@ def conditions_section(evidence: Evidence) -> Section | None:
     with figure(5, 2.6) as drawn:
         axes = drawn.subplots()
         axes.axhline(1, color="0.7", linewidth=1)
-        axes.plot(list(gains), list(gains.values()), "o")
+        axes.scatter(list(gains), list(gains.values()), c=list(map(evidence.colour, gains)))
         axes.margins(0.15)
         axes.set(ylabel="Top-1% gain")
         return Section("Conditions", text, table, png(drawn), {"conditions": rows, "gain": gains})

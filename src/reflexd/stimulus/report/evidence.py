@@ -71,6 +71,11 @@ class Evidence:
     def of_kind(self, kind: str) -> list[Ran]:
         return [ran for ran in self.blocks if ran.attempt.kind == kind]
 
+    def colour(self, condition: str | None) -> str:
+        """The same in every figure."""
+        conditions = list(self.by_condition())
+        return f"C{conditions.index(condition) if condition in conditions else 0}"
+
     def by_condition(self) -> dict[str, list[Ran]]:
         """Feedback blocks, in the protocol's order of conditions."""
         feedback = self.of_kind("feedback")

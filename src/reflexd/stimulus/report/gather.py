@@ -1,6 +1,7 @@
 """Reading a session's files."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -47,8 +48,9 @@ def _add_logs(files: Files, run: int, blocks: dict[int, Ran]) -> None:
         if update.block in blocks:
             blocks[update.block].updates.append(update)
     for frame in read_log(files.log(run, "frames"), Frame):
-        if frame.block in blocks and np.isfinite(frame.t_sample):
-            blocks[frame.block].frames.append(frame)
+        ran = blocks.get(frame.block) if math.isfinite(frame.t_sample) else None
+        if ran and any(start <= frame.t_flip <= stop for start, stop in ran.attempt.spans):
+            ran.frames.append(frame)
     for trial in read_log(files.log(run, "trials"), Trial):
         if trial.block in blocks:
             blocks[trial.block].trials.append(trial)

@@ -93,7 +93,7 @@ def _split(evidence: Evidence, condition: str, blocks: Sequence[Ran]) -> dict[st
     missed = sum(frame.missed for frame in frames)
     return parts | {
         "total_ms": math.nan if settings.sham else float(np.nansum(list(parts.values()))),
-        "measured_ms": 1000 * lag_s + light_ms if r >= _FOLLOWS else math.nan,
+        "measured_ms": 1000 * lag_s + light_ms if r >= _FOLLOWS and not settings.sham else math.nan,
         "correlation": r,
         "age_p99_ms": percentile([frame.age_ms for frame in frames], 99),
         "missed_percent": 100 * missed / (missed + len(frames)) if frames else math.nan,
@@ -117,7 +117,7 @@ def delay_sections(evidence: Evidence) -> list[Section]:
     lit = any(math.isfinite(split["light_ms"]) for split in splits.values())
     text = (
         "Parts are medians. The measured delay is the lag at which the feedback best matches the "
-        f"envelope; it is left out where they correlate by less than {_FOLLOWS}, as with sham. It "
+        f"envelope; it is left out for sham, and for a correlation under {_FOLLOWS}. It "
         "exceeds the sum where a filter cannot predict as far as it was asked to. "
     )
     if lit:
@@ -161,9 +161,12 @@ def onset_section(evidence: Evidence) -> Section | None:
         axes = drawn.subplots()
         axes.axvline(0, color="0.6", linewidth=1)
         for condition, (count, curve) in curves.items():
-            up = evidence.protocol.conditions[condition].direction == "up"
-            peak_ms = round(1000 * _AROUND_S[np.nanargmax(curve if up else -curve)])
-            axes.plot(1000 * _AROUND_S, curve, label=title_of(condition))
+            settings = evidence.protocol.conditions[condition]
+            peak = np.nanargmax(curve if settings.direction == "up" else -curve)
+            peak_ms = None if settings.sham else round(1000 * _AROUND_S[peak])
+            axes.plot(
+                1000 * _AROUND_S, curve, evidence.colour(condition), label=title_of(condition)
+            )
             table.append([title_of(condition), count, peak_ms])
             data[title_of(condition)] = {"onsets": count, "extreme_ms": peak_ms}
         unit = evidence.signals[evidence.signal].unit

@@ -1,0 +1,122 @@
+"""A screen under Xvfb, an amplifier that plays real EEG, and a session between them."""
+
+import os
+import shutil
+import struct
+import subprocess
+import threading
+from contextlib import contextmanager
+from importlib.util import find_spec
+
+import numpy as np
+import pytest
+
+from reflexd.core.clock import now
+from reflexd.core.stream import Chunk, StreamInfo
+from reflexd.drivers.files import open_recording
+from reflexd.drivers.lsl.outlet import Outlet
+from tests.support.live import unique
+from tests.support.processes import background, wait_until
+
+WIDTH, HEIGHT = 640, 400
+SCREEN_LAG_S = 0.04
+
+
+class Desktop:
+    def __init__(self, number, framebuffer):
+        self.env = os.environ | {"DISPLAY": f":{number}"}
+        header = struct.unpack(">20I", framebuffer.read_bytes()[:80])
+        offset = header[0] + 12 * header[19]  # The XWD header, then its colour table.
+        self.pixels = np.memmap(framebuffer, np.uint8, "r", offset, (HEIGHT, WIDTH, 4))[..., 2::-1]
+
+    def press(self, key):
+        subprocess.run(["xdotool", "mousemove", "99", "99", "key", key], env=self.env, check=True)
+
+    def shows(self, colour):
+        return bool((self.pixels == tuple(bytes.fromhex(colour))).all(axis=2).any())
+
+
+@contextmanager
+def desktop(folder):
+    if not (shutil.which("Xvfb") and shutil.which("xdotool") and find_spec("psychopy")):
+        pytest.skip("needs Xvfb, xdotool and the display extra")
+    command = ["Xvfb", "-displayfd", "1", "-nolisten", "tcp", "-noreset", "-fbdir", str(folder)]
+    command += ["-screen", "0", f"{WIDTH}x{HEIGHT}x24"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as server:
+        try:
+            yield Desktop(int(server.stdout.readline()), folder / "Xvfb_screen0")
+        finally:
+            server.terminate()
+
+
+class Amplifier:
+    """Plays three channels of `eeg-rest` over LSL, and a modelled photodiode.
+
+    The diode reads the corner pixel of the real framebuffer, and shows it SCREEN_LAG_S later.
+    """
+
+    def __init__(self, data, screen=None):
+        stream = open_recording(sorted((data / "eeg-rest").glob("*.edf"))[0]).streams[0]
+        self._x = stream.read().x[2500:-2500, stream.info.indices(["P4", "O2", "Cz"])]
+        self._screen = screen
+        self.name, self.plugged, self.sent = unique("amp"), True, []
+        channels, units = ("P4", "O2", "Cz", "photo"), ("µV", "µV", "µV", "")
+        self._outlet = Outlet(StreamInfo(self.name, channels, units, 500.0, "EEG", self.name))
+        self.table = (
+            f"\n[sources.eeg]\ndriver = 'lsl'\nname = '{self.name}'\n"
+            "health = { silence_ms = 1000 }\n"
+        )
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._play, daemon=True)
+        self._thread.start()
+
+    def _play(self):
+        start, count, rng = now(), 0, np.random.default_rng(0)
+        looked, light = [start - 1], [0]
+        while not self._stop.wait(0.004):
+            looked = [*looked[-300:], now()]
+            light = [*light[-300:], self._screen.pixels[-5, -5, 0] if self._screen else 0]
+            rows = np.arange(count, count := int((looked[-1] - start) * 500))
+            t = start + rows / 500
+            diode = np.interp(t - SCREEN_LAG_S, looked, light) + rng.normal(0, 1, len(t))
+            if self.plugged and len(t):
+                chunk = Chunk(t, np.column_stack([self._x[rows % len(self._x)], diode]))
+                self._outlet.push(chunk)
+                self.sent.append(chunk)
+
+    def close(self):
+        self._stop.set()
+        self._thread.join()
+        self._outlet.close()
+
+
+class Session:
+    def __init__(self, process, log):
+        self.process, self._log = process, log
+
+    @property
+    def output(self):
+        return self._log.read_text("utf-8")
+
+    def wait(self, text, count=1):
+        def said():
+            ended = self.process.poll() is not None
+            found = self.output.count(text) >= count
+            assert found or not ended, f"it ended without {text!r}:\n{self.output}"
+            return found
+
+        wait_until(said, text, 200)
+
+    def ends(self, code):
+        assert self.process.wait(200) == code, self.output
+        assert "Traceback" not in self.output, self.output
+        return self.output
+
+
+@contextmanager
+def session(protocol, *args, env=None):
+    log = protocol.with_name(f"{unique('session')}.log")
+    with log.open("wb") as file:
+        options = {"stdout": file, "stderr": file, "cwd": protocol.parent, "env": env}
+        with background("session", protocol.name, *args, **options) as process:
+            yield Session(process, log)
