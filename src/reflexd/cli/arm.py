@@ -9,5 +9,5 @@ add_arguments = add_daemon_arguments
 
 def run(args: argparse.Namespace) -> None:
     with control_of(args) as control:
-        state = control.request("arm")["state"]
+        state = control.arm()["state"]
     print("armed" if state == "ready" else f"armed, but {state}: see `reflexd status`")

@@ -9,5 +9,5 @@ add_arguments = add_daemon_arguments
 
 def run(args: argparse.Namespace) -> None:
     with control_of(args) as control:
-        control.request("disarm")
+        control.disarm()
     print("disarmed")

@@ -6,10 +6,8 @@ import json
 import math
 import time
 
-import zmq
-
-from reflexd.cli._daemon import add_daemon_arguments, control_of, reachable
-from reflexd.client.wire import Message, decode
+from reflexd.cli._daemon import add_daemon_arguments, control_of
+from reflexd.client.wire import Message
 from reflexd.core.errors import printable
 
 _DEFAULT_TOPICS = ["trigger.", "detection.", "event"]
@@ -31,19 +29,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     with control_of(args) as control:
-        endpoints = control.request("status")["endpoints"]
+        subscription = control.subscribe(*args.topic or _DEFAULT_TOPICS)
     deadline = time.monotonic() + args.seconds
-    with zmq.Context() as context, context.socket(zmq.SUB) as socket:
-        socket.linger = 0
-        for key in ("triggers", "signals"):
-            socket.connect(reachable(endpoints[key]))
-        for prefix in args.topic or _DEFAULT_TOPICS:
-            socket.subscribe(prefix)
+    with subscription:
         shown = itertools.count(1)
         while time.monotonic() < deadline:
-            if not socket.poll(100):
+            if (received := subscription.receive(0.1)) is None:
                 continue
-            topic, message = decode(socket.recv_multipart())
+            topic, message = received
             if not args.topic and topic.startswith("detection.") and not message["withheld"]:
                 continue  # Its trigger has just been shown.
             line = json.dumps({"topic": topic, **message}) if args.json else _line(topic, message)

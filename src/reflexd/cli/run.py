@@ -10,15 +10,39 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--arm", action="store_true", help="send triggers from the start")
     parser.add_argument("--record", type=Path, metavar="DIR", help="write an XDF file there")
     parser.add_argument(
+        "--sources-only",
+        action="store_true",
+        help="run only the sources, to record a calibration before the models exist",
+    )
+    parser.add_argument(
         "--realtime", action="store_true", help="take real-time priority where that is allowed"
     )
+    parser.add_argument(
+        "--control",
+        metavar="ipc://PATH",
+        type=_ipc,
+        help="take requests on this socket, from this user and its group. It replaces the rig's "
+        "control endpoint, unless keys guard that one",
+    )
+
+
+def _ipc(address: str) -> str:
+    if not address.startswith("ipc:///"):
+        raise argparse.ArgumentTypeError("write it like ipc:///run/reflexd/control")
+    return address
 
 
 def run(args: argparse.Namespace) -> None:
     # Before NumPy loads: a pool of spinning BLAS threads would compete with the sample path.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
-    from reflexd.config.rig import load_rig
     from reflexd.daemon import launch
 
-    launch.run(load_rig(args.rig), args.arm, args.record, args.realtime)
+    launch.run(
+        args.rig,
+        arm=args.arm,
+        record_in=args.record,
+        realtime=args.realtime,
+        control=args.control,
+        sources_only=args.sources_only,
+    )

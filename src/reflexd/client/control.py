@@ -5,43 +5,53 @@ from typing import Any, Self
 
 import zmq
 
-from reflexd.client.wire import DEFAULT_CONTROL, Message, decode
-from reflexd.core.errors import InputError, Unavailable
+from reflexd.client.endpoints import connect, default_control, reachable, unanswered
+from reflexd.client.keys import Key, KeyPath
+from reflexd.client.subscription import Subscription
+from reflexd.client.wire import Message, decode
+from reflexd.core.errors import InputError
 
 
 class Control:
     """`request` raises `Unavailable` if no daemon answers, and `InputError` if it refuses."""
 
-    def __init__(self, address: str = DEFAULT_CONTROL, timeout_s: float = 3.0) -> None:
-        self.address = address
+    def __init__(
+        self, address: str | None = None, timeout_s: float = 3.0, key: KeyPath | None = None
+    ) -> None:
+        self.address = address or default_control()
         self.timeout_s = timeout_s
+        self._key = None if key is None else Key.read(key)
         self._socket: zmq.Socket[bytes] | None = None
 
     def request(self, command: str, **fields: Any) -> Message:
-        socket = self._socket = self._socket or self._connect()
-        socket.send_multipart([command.encode(), json.dumps(fields).encode()])
-        if not socket.poll(round(self.timeout_s * 1000)):
+        body = json.dumps(fields).encode()
+        socket = self._socket = self._socket or connect(zmq.REQ, self.address, self._key)
+        try:
+            # A refused handshake leaves the socket with no peer, and a send would wait for good.
+            socket.sndtimeo = socket.rcvtimeo = round(self.timeout_s * 1000)
+            socket.send_multipart([command.encode(), body])
+            reply = decode(socket.recv_multipart())[1]
+        except BaseException as error:
             self.close()  # Or the request would wait in its queue, and arm a later daemon.
-            raise Unavailable(
-                f"no daemon answers at {self.address}. Start one with `reflexd run RIG`, or name "
-                "its rig or control endpoint."
-            )
-        reply = decode(socket.recv_multipart())[1]
+            if isinstance(error, zmq.Again):
+                raise unanswered(self.address, self._key) from None
+            raise
         if not reply["ok"]:
             raise InputError(reply["error"])
         return reply
 
-    def _connect(self) -> "zmq.Socket[bytes]":
-        socket = zmq.Context.instance().socket(zmq.REQ)
-        socket.linger = 0
-        try:
-            socket.connect(self.address)
-        except zmq.ZMQError as error:
-            socket.close()
-            raise InputError(
-                f'"{self.address}" is no endpoint. Write it like {DEFAULT_CONTROL}.'
-            ) from error
-        return socket
+    def arm(self) -> Message:
+        """Arm now or never: a daemon that is held up will not act on this after the timeout."""
+        return self.request("arm", t_expires=self.request("ping")["t_sent"] + self.timeout_s)
+
+    def disarm(self) -> Message:
+        return self.request("disarm")
+
+    def subscribe(self, *prefixes: str) -> Subscription:
+        """Messages whose topics start like this, unguarded: for displays, never for a motor."""
+        reply = self.request("ping")
+        at = [reachable(reply["endpoints"][name], self.address) for name in ("triggers", "signals")]
+        return Subscription(at, prefixes, key_for(reply, at, self._key))
 
     def close(self) -> None:
         if self._socket is not None:
@@ -53,3 +63,12 @@ class Control:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def key_for(ping: Message, addresses: list[str], key: Key | None) -> Key | None:
+    """The key to subscribe with. A daemon that was reached on ipc may want one for the rest."""
+    if not ping["secured"]:
+        return None
+    if key is None and any(address.startswith("tcp://") for address in addresses):
+        raise InputError("this daemon publishes only to the keys in its rig. Give your key file.")
+    return key

@@ -4,10 +4,14 @@ import ipaddress
 import re
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, PositiveFloat, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
+from reflexd.client.keys import is_key
 from reflexd.client.wire import DEFAULT_CONTROL, DEFAULT_SIGNALS, DEFAULT_TRIGGERS
-from reflexd.core.settings import Settings
+from reflexd.core.settings import RelativePath, Settings
+
+ROLES = ("listener", "controller", "operator")
+"""Each may do all that those before it may."""
 
 _TCP = re.compile(r"tcp://([\w.*-]+):(\d{1,5}|\*)", re.ASCII)
 
@@ -22,7 +26,14 @@ def _endpoint(address: str) -> str:
     return address
 
 
+def _public_key(text: str) -> str:
+    if not is_key(text.strip()):
+        raise ValueError("expected a public key of 40 characters, as `reflexd keys` prints it")
+    return text.strip()
+
+
 Endpoint = Annotated[str, AfterValidator(_endpoint)]
+PublicKeys = dict[str, Annotated[str, AfterValidator(_public_key)]]
 
 
 def is_local(address: str) -> bool:
@@ -41,12 +52,24 @@ class PublishSettings(Settings):
     """The samples of sources and stages."""
     control: Endpoint = DEFAULT_CONTROL
     """Status, arming and other requests."""
-    require_controller_ms: PositiveFloat | None = None
+    require_controller_ms: float | None = Field(None, ge=250)
     """Arm only while a controller is connected, and disarm when it is silent for this long."""
+    key: RelativePath | None = None
+    """The daemon's key file. With it, tcp endpoints are encrypted and admit only listed keys."""
+    listeners: PublicKeys = Field(default_factory=dict)
+    """Names and public keys that may subscribe and read the status."""
+    controllers: PublicKeys = Field(default_factory=dict)
+    """Keys that may also count as a live controller, acknowledge, mark and disarm."""
+    operators: PublicKeys = Field(default_factory=dict)
+    """Keys that may also arm, record and reload."""
 
     @property
     def endpoints(self) -> dict[str, str]:
         return {"triggers": self.triggers, "signals": self.signals, "control": self.control}
+
+    @property
+    def roles(self) -> dict[str, dict[str, str]]:
+        return dict(zip(ROLES, (self.listeners, self.controllers, self.operators), strict=True))
 
     def same_sockets(self, other: "PublishSettings") -> bool:
         ignored = {"require_controller_ms"}
@@ -57,7 +80,15 @@ class PublishSettings(Settings):
         fixed = [address for address in self.endpoints.values() if not address.endswith(":*")]
         if len(set(fixed)) < len(fixed):
             raise ValueError("triggers, signals and control each need an endpoint of their own")
-        for key, address in self.endpoints.items():
-            if not is_local(address):
-                raise ValueError(f"{key} = {address} is open to other machines. Use 127.0.0.1")
+        keys = [key for listed in self.roles.values() for key in listed.values()]
+        if len(set(keys)) < len(keys):
+            raise ValueError("a key is listed twice. Keep it only in the role that it should have")
+        if keys and self.key is None:
+            raise ValueError('keys are listed, but not the daemon\'s own. Add key = "daemon.key"')
+        for name, address in self.endpoints.items():
+            if not is_local(address) and not keys:
+                raise ValueError(
+                    f"{name} = {address} is open to other machines, so it needs a list of allowed "
+                    "keys. Make them with `reflexd keys`, or use 127.0.0.1"
+                )
         return self

@@ -1,6 +1,8 @@
 """Answering requests on the control socket."""
 
 import asyncio
+import itertools
+import time
 from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,13 +11,16 @@ import zmq
 import zmq.asyncio
 from pydantic import Field
 
-from reflexd.client.wire import VERSION, decode
+from reflexd.client.wire import VERSION, Message, decode
+from reflexd.config.publish import ROLES
 from reflexd.core.clock import now
 from reflexd.core.errors import InputError, suggest
 from reflexd.core.settings import Settings, parse
 from reflexd.core.stream import Event
+from reflexd.daemon.access import may, require, role_of
 from reflexd.daemon.log import LOG
 from reflexd.daemon.publisher import encode
+from reflexd.daemon.sockets import MAX_REQUEST_BYTES
 from reflexd.daemon.status import describe
 
 if TYPE_CHECKING:
@@ -23,9 +28,16 @@ if TYPE_CHECKING:
 
 _PAUSE_S = 0.001
 """Between requests, so that a flood of them leaves the interpreter to the sample path."""
+_REST = 4
+"""After a costly request, the pause is this many times its cost."""
+_MAX_FRAMES = 16
 _MAX_SLOW_REQUESTS = 8
 
 _Name = Annotated[str, Field(max_length=256)]
+
+
+class _Arm(Settings):
+    t_expires: float | None = None
 
 
 class _Ping(Settings):
@@ -56,7 +68,7 @@ class _Reload(Settings):
 
 _REQUESTS: dict[str, type[Settings]] = {
     "status": Settings,
-    "arm": Settings,
+    "arm": _Arm,
     "disarm": Settings,
     "ping": _Ping,
     "mark": _Mark,
@@ -64,12 +76,13 @@ _REQUESTS: dict[str, type[Settings]] = {
     "record": _Record,
     "reload": _Reload,
 }
-_SLOW = ("record", "reload")
+_SLOW = (b"record", b"reload")
 
 
 class ControlServer:
-    def __init__(self, socket: "zmq.Socket[bytes]", daemon: "Daemon") -> None:
+    def __init__(self, socket: "zmq.Socket[bytes]", keyed: bool, daemon: "Daemon") -> None:
         self._socket = zmq.asyncio.Socket.from_socket(socket)
+        self._keyed = keyed
         self._daemon = daemon
         self._replies: Counter[str] = Counter()
         self._slow: set[asyncio.Task[None]] = set()
@@ -78,37 +91,47 @@ class ControlServer:
 
     async def serve(self) -> None:
         while True:
-            frames = await self._socket.recv_multipart()
+            frames, role = await self._receive()
+            started = time.thread_time()
             # A REQ socket puts an empty frame between its return address and its request.
-            split = frames.index(b"") + 1 if b"" in frames[1:3] else 1
+            split = frames.index(b"", 1) + 1 if b"" in frames[1:3] else 1
             address, request = frames[:split], frames[split:]
-            if request and request[0].decode(errors="replace") in _SLOW:
-                await self._answer_aside(address, request)
+            if request and request[0] in _SLOW and may(role, request[0].decode()):
+                await self._answer_aside(address, request, role)
             else:
-                await self._answer(address, request)
-            await asyncio.sleep(_PAUSE_S)
+                await self._answer(address, request, role)
+            await asyncio.sleep(max(_PAUSE_S, _REST * (time.thread_time() - started)))
 
-    async def _answer_aside(self, address: list[bytes], request: list[bytes]) -> None:
+    async def _receive(self) -> tuple[list[bytes], str]:
+        """A request's first frames and its sender's role. The rest is drained at leisure."""
+        frames: list[bytes] = []
+        for count in itertools.count(1):
+            frame = await self._socket.recv(copy=False)
+            if count <= _MAX_FRAMES:
+                frames.append(frame.bytes)
+            elif count % _MAX_FRAMES == 0:
+                await asyncio.sleep(_PAUSE_S)
+            if not frame.more:
+                break
+        return frames, role_of(frame) if self._keyed else ROLES[-1]
+
+    async def _answer_aside(self, address: list[bytes], request: list[bytes], role: str) -> None:
         """A disarm must never queue behind a disk or a model."""
         if len(self._slow) >= _MAX_SLOW_REQUESTS:
             await self._reply(address, "error", ok=False, error="busy. Try again in a moment.")
             return
-        task = asyncio.create_task(self._answer(address, request))
+        task = asyncio.create_task(self._answer(address, request, role))
         self._slow.add(task)
         task.add_done_callback(self._slow.discard)
 
-    async def _answer(self, address: list[bytes], frames: list[bytes]) -> None:
+    async def _answer(self, address: list[bytes], frames: list[bytes], role: str) -> None:
         command = "error"
         try:
-            try:
-                asked, fields = decode(frames)
-            except ValueError as error:
-                raise InputError(f"malformed request: {error}.") from error
-            if asked not in _REQUESTS:
-                raise InputError(f'unknown command "{asked[:40]}". {suggest(asked, _REQUESTS)}')
-            command = asked
-            fields.pop("v", None)
-            answer = await self._carry_out(command, parse(_REQUESTS[command], fields))
+            command, fields = _read(frames)
+            request = parse(_REQUESTS[command], fields)
+            vouches = isinstance(request, _Ping) and request.controller is not None
+            require(role, "act as a controller" if vouches else command)
+            answer = await self._carry_out(command, request)
         except InputError as error:
             await self._reply(address, command, ok=False, error=str(error)[:4000])
         except Exception as error:
@@ -119,17 +142,22 @@ class ControlServer:
 
     async def _carry_out(self, command: str, request: Any) -> dict[str, Any]:
         daemon = self._daemon
+        answer: Message = {}
         match command:
             case "status":
                 return describe(daemon)
             case "arm":
+                if request.t_expires is not None and now() > request.t_expires:
+                    raise InputError("the request to arm came too late. Ask again.")
                 daemon.arming.arm()
                 daemon.beat()
             case "disarm":
                 daemon.arming.disarm("on request")
                 daemon.beat()
-            case "ping" if request.controller is not None:
-                daemon.arming.heard_from(request.controller)
+            case "ping":
+                if request.controller is not None:
+                    daemon.arming.heard_from(request.controller)
+                answer = {"endpoints": daemon.endpoints, "secured": daemon.secured}
             case "mark":
                 event = Event(now() if request.t is None else request.t, request.label)
                 daemon.engine.mark(event)
@@ -142,7 +170,7 @@ class ControlServer:
                 return {"path": path and str(path)}
             case "reload":
                 await daemon.reload(request.path)
-        return {"state": daemon.state, "armed": daemon.dispatcher.armed}
+        return {"state": daemon.state, "armed": daemon.dispatcher.armed, **answer}
 
     def _acknowledge(self, request: _Acknowledge) -> dict[str, Any]:
         if request.run not in (None, self._daemon.run_id):
@@ -159,3 +187,17 @@ class ControlServer:
             fields["error"] = fields["error"].encode(errors="replace").decode()
         body = encode({**envelope, "t_sent": now(), **fields})
         await self._socket.send_multipart([*address, command.encode(), body])
+
+
+def _read(frames: list[bytes]) -> tuple[str, Message]:
+    if sum(map(len, frames)) > MAX_REQUEST_BYTES:
+        raise InputError(f"the request is too large: the limit is {MAX_REQUEST_BYTES} bytes.")
+    try:
+        command, fields = decode(frames)
+    except ValueError as error:
+        raise InputError(f"malformed request: {error}.") from error
+    if command not in _REQUESTS:
+        raise InputError(f'unknown command "{command[:40]}". {suggest(command, _REQUESTS)}')
+    if fields.pop("v", VERSION) != VERSION:
+        raise InputError(f"this daemon speaks version {VERSION} of the wire format. Upgrade it.")
+    return command, fields

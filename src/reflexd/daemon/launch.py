@@ -4,9 +4,10 @@ import asyncio
 import os
 import sys
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
-from reflexd.config.rig import Rig
+from reflexd.config.rig import RecordSettings, Rig, load_rig
 from reflexd.daemon.log import LOG, logging_to_stderr
 from reflexd.daemon.service import Daemon
 from reflexd.daemon.sockets import Sockets
@@ -16,20 +17,36 @@ _SWITCH_INTERVAL_S = 0.0002
 _PRIORITY = 20
 
 
-def run(rig: Rig, arm: bool, record_in: Path | None, realtime: bool) -> None:
+def run(
+    path: Path,
+    *,
+    arm: bool = False,
+    record_in: Path | None = None,
+    realtime: bool = False,
+    control: str | None = None,
+    sources_only: bool = False,
+) -> None:
+    load = _load_sources if sources_only else load_rig
+    rig = load(path)
     rig.require_models()
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
     with logging_to_stderr():
         if realtime:
             _raise_priority()
         with rig.at("publish"):
-            sockets = Sockets(rig.publish)
+            sockets = Sockets(rig.publish, rig.path, control)
         with closing(sockets):
-            daemon = Daemon(rig, sockets, arm)
+            daemon = Daemon(rig, sockets, arm, load)
             LOG.info("%s", ", ".join(f"{key} {at}" for key, at in sockets.endpoints.items()))
             if not arm and rig.triggers:
                 LOG.info("disarmed: no trigger leaves before `reflexd arm`")
             asyncio.run(daemon.serve(record_in))
+
+
+def _load_sources(path: Path) -> Rig:
+    rig = load_rig(path)
+    record = RecordSettings(rotate_minutes=rig.record.rotate_minutes)
+    return replace(rig, stages={}, triggers={}, record=record)
 
 
 def _raise_priority() -> None:

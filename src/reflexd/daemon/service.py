@@ -7,13 +7,15 @@ import signal
 import threading
 import time
 import uuid
+from collections.abc import Callable
 from pathlib import Path
 
 from reflexd.client.wire import HEARTBEAT_S, Message
-from reflexd.config.rig import Rig, load_rig
+from reflexd.config.rig import Rig
 from reflexd.core.clock import now
 from reflexd.core.errors import InputError, listed
 from reflexd.core.stream import StreamInfo
+from reflexd.daemon.access import admit
 from reflexd.daemon.arming import Arming
 from reflexd.daemon.control import ControlServer
 from reflexd.daemon.dispatch import Dispatcher
@@ -31,12 +33,14 @@ from reflexd.daemon.status import stage_failed, worst_fault
 
 
 class Daemon:
-    def __init__(self, rig: Rig, sockets: Sockets, arm: bool) -> None:
+    def __init__(self, rig: Rig, sockets: Sockets, arm: bool, load: Callable[[Path], Rig]) -> None:
+        self._load = load
         self.run_id = uuid.uuid4().hex[:16]
         self.pid = os.getpid()
         self.started_at = now()
         self.state = "starting"
         self.endpoints = sockets.endpoints
+        self.secured = sockets.key is not None
         self._sockets = sockets
         self._arm_flag = arm
         self._notifier = Notifier()
@@ -67,7 +71,14 @@ class Daemon:
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, self._stop.set)
         loop.add_signal_handler(signal.SIGHUP, self._reload_in_background)
-        control = asyncio.create_task(ControlServer(self._sockets.control, self).serve())
+        sockets = self._sockets
+        servers = [
+            asyncio.create_task(ControlServer(socket, keyed, self).serve())
+            for socket, keyed in sockets.controls.items()
+        ]
+        if sockets.key:
+            roles = self.engine.rig.publish.roles
+            servers.append(asyncio.create_task(admit(sockets.zap, sockets.key, roles, self.events)))
         try:
             if record_in is not None:
                 await self.record(None, record_in)
@@ -76,13 +87,15 @@ class Daemon:
                 reader.start()
             due = now()
             while not self._stop.is_set():
-                if control.done():
-                    control.result()
+                for server in servers:
+                    if server.done():
+                        server.result()
                 self._supervise()
                 due = max(due + HEARTBEAT_S, now())
                 await asyncio.sleep(due - now())
         finally:
-            control.cancel()
+            for server in servers:
+                server.cancel()
             self._shut_down()
         if self._failure:
             raise self._failure
@@ -150,7 +163,7 @@ class Daemon:
             task.result()
 
     def _switch_to(self, path: Path) -> None:
-        rig, old = load_rig(path), self.engine.rig
+        rig, old = self._load(path), self.engine.rig
         rig.require_models()
         hashes = rig.model_hashes()
         if not rig.publish.same_sockets(old.publish):
@@ -201,7 +214,7 @@ class Daemon:
             self._notifier.alive()
 
     def _judge(self) -> str:
-        states = {reader.state for reader in self.readers.values()}
+        states = {r.state for r in self.readers.values() if not r.settings.optional} or {"live"}
         fault, failed = worst_fault(self.engine), stage_failed(self.engine)
         if states == {"live"} and not fault and not failed:
             return "ready"

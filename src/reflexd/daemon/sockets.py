@@ -3,60 +3,103 @@
 import errno
 import fcntl
 import os
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import zmq
 
+from reflexd.client.keys import Key
 from reflexd.config.publish import PublishSettings
-from reflexd.core.errors import SettingError
+from reflexd.core.errors import InputError, SettingError
+from reflexd.daemon.access import ZAP_ENDPOINT
 
 MAX_REQUEST_BYTES = 1 << 16
+_MAX_FRAME_BYTES = 4 * MAX_REQUEST_BYTES
+"""A peer that announces a larger frame is cut off before any of it is read."""
 _QUEUE = 1000
 """Messages kept for one slow peer. It loses the rest, and sees that from `seq`."""
+_REQUEST_QUEUE = 32
+_LINGER_MS = 200
+"""Time for the last heartbeat to leave."""
 
 
 class Sockets:
-    """The three sockets, bound. Raises `SettingError` for an endpoint that cannot be."""
+    """The daemon's sockets, bound. Raises `SettingError` for an endpoint that cannot be.
 
-    def __init__(self, settings: PublishSettings) -> None:
+    A `control` endpoint replaces the rig's, unless keys guard that one: then there are both.
+    """
+
+    def __init__(
+        self, settings: PublishSettings, rig: Path | None = None, control: str | None = None
+    ) -> None:
         self.endpoints: dict[str, str] = {}
         """As bound, so with any wildcard port filled in."""
-        with ExitStack() as undo:
+        self.controls: dict[zmq.Socket[bytes], bool] = {}
+        """Each control socket, and whether its peers have keys."""
+        self._rig = rig
+        try:
+            self.key = Key.read(settings.key) if settings.key else None
+        except InputError as error:
+            raise SettingError("key", str(error)) from error
+        if self.key and self.key.public != self.key.daemon:
+            raise SettingError("key", f"{settings.key} is a client's key. Name daemon.key instead.")
+        with ExitStack() as self._undo:
             self._context = zmq.Context()
-            undo.callback(self._context.destroy, linger=200)  # Time for the last heartbeat.
-            self.triggers = self._bind(undo, "triggers", settings.triggers, zmq.PUB)
-            self.signals = self._bind(undo, "signals", settings.signals, zmq.XPUB)
-            self.control = self._bind(undo, "control", settings.control, zmq.ROUTER)
-            self._undo = undo.pop_all()
+            self._undo.callback(self._context.destroy, linger=_LINGER_MS)
+            # First to open and last to close: without it, libzmq would admit any key.
+            self.zap = self._context.socket(zmq.REP)
+            self.zap.bind(ZAP_ENDPOINT)
+            self.triggers = self._bind("triggers", settings.triggers, zmq.PUB)
+            self.signals = self._bind("signals", settings.signals, zmq.XPUB)
+            kept = [settings.control] if not control or self._secures(settings.control) else []
+            for address in dict.fromkeys([*kept, control] if control else kept):
+                self.controls[self._bind("control", address, zmq.ROUTER)] = self._secures(address)
+            undo = self._undo.pop_all()
+        self._undo = undo
 
-    def _bind(self, undo: ExitStack, key: str, address: str, kind: int) -> "zmq.Socket[bytes]":
+    def _secures(self, address: str) -> bool:
+        return self.key is not None and address.startswith("tcp://")
+
+    def _bind(self, name: str, address: str, kind: int) -> "zmq.Socket[bytes]":
         socket = self._context.socket(kind)
-        socket.sndhwm, socket.rcvhwm = _QUEUE, _QUEUE
-        socket.maxmsgsize = MAX_REQUEST_BYTES
+        self._undo.callback(socket.close, _LINGER_MS)
+        socket.sndhwm = socket.rcvhwm = _REQUEST_QUEUE if kind == zmq.ROUTER else _QUEUE
+        socket.maxmsgsize = _MAX_FRAME_BYTES
+        # A peer behind a cut cable never says that it has gone.
+        socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 10, 5
+        if self.key and self._secures(address):
+            socket.curve_server, socket.curve_secretkey = True, self.key.secret.encode()
+            socket.zap_domain = name.encode()
         try:
             if address.startswith("ipc://") and not address.startswith("ipc://@"):
-                undo.callback(os.close, _claim(Path(address.removeprefix("ipc://"))))
-            socket.bind(address)
+                self._bind_file(socket, Path(address.removeprefix("ipc://")))
+            else:
+                socket.bind(address)
         except (zmq.ZMQError, OSError) as error:
             if error.errno in (errno.EADDRINUSE, errno.EWOULDBLOCK):
                 problem = "is in use, perhaps by another reflexd. Stop that, or choose another."
             else:
                 problem = f"cannot be bound: {error.strerror}. Choose an address of this machine."
-            raise SettingError(key, f"{address} {problem}") from error
-        self.endpoints[key] = socket.getsockopt_string(zmq.LAST_ENDPOINT)
+            raise SettingError(name, f"{address} {problem}") from error
+        self.endpoints.setdefault(name, socket.getsockopt_string(zmq.LAST_ENDPOINT))
         return socket
+
+    def _bind_file(self, socket: "zmq.Socket[bytes]", path: Path) -> None:
+        """libzmq would delete whatever is at the path, even a running daemon's socket."""
+        if path.exists() and not path.is_socket():
+            raise FileExistsError(errno.EEXIST, "a file of that name is in the way")
+        mask = os.umask(0o117)  # For the daemon's user and its group.
+        try:
+            lock = os.open(f"{path}.lock", os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o660)
+            self._undo.callback(os.close, lock)
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            socket.bind(f"ipc://{path.absolute()}")
+        finally:
+            os.umask(mask)
+        self._undo.callback(path.absolute().unlink, missing_ok=True)
+        with suppress(OSError):  # So that `reflexd status RIG` can find the service of a rig.
+            os.ftruncate(lock, 0)
+            os.write(lock, os.fsencode(self._rig.resolve() if self._rig else ""))
 
     def close(self) -> None:
         self._undo.close()
-
-
-def _claim(path: Path) -> int:
-    """libzmq would take an ipc path from a running daemon without a word, so lock it first."""
-    descriptor = os.open(f"{path}.lock", os.O_RDONLY | os.O_CREAT, 0o660)
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError:
-        os.close(descriptor)
-        raise
-    return descriptor

@@ -42,6 +42,7 @@ def describe(daemon: "Daemon") -> dict[str, Any]:
         "uptime_s": now() - daemon.started_at,
         "rig": str(engine.rig.path.absolute()),
         "endpoints": daemon.endpoints,
+        "secured": daemon.secured,
         "recording": recording and str(recording),
         "sources": {name: _source(reader, engine) for name, reader in daemon.readers.items()},
         "stages": {name: _stage(name, engine) for name in engine.rig.stages},
@@ -83,12 +84,18 @@ def _stage(name: str, engine: Engine) -> dict[str, Any]:
     node = engine.nodes.get(name)
     built = node if isinstance(node, StageNode) else None
     fault = _fault_of(node)
+    stage = built and built.stage
+    contract = getattr(stage, "contract", None)
+    threshold = getattr(engine.rig.stages[name], "threshold", None)
     return {
         "settings": engine.rig.stages[name].model_dump(mode="json"),
         "held": "failed" if built and built.error else fault.label if fault else None,
         "error": built and built.error,
         "delay_ms": built and built.stage.delay_s * 1000,
         "warmup_ms": built and built.stage.warmup_s * 1000,
+        "threshold": getattr(contract, "threshold", None) if threshold is None else threshold,
+        "demo_only": bool(contract and contract.demo_only),
+        "centre_cm": getattr(stage, "centre_cm", None),
         "own_thread": bool(built and built.lane),
         "compute_ms": built and built.timings.summary_ms(),
         **_stream(node),

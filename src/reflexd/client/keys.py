@@ -1,0 +1,69 @@
+"""Key files: a CURVE key pair, and the public key of the daemon that it belongs with."""
+
+import os
+import re
+import tomllib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self
+
+import zmq
+from zmq.utils import z85
+
+from reflexd.core.errors import InputError
+
+KEY_VERSION = 1
+KeyPath = str | os.PathLike[str]
+
+_Z85 = re.compile(r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
+
+
+def is_key(text: object) -> bool:
+    if not (isinstance(text, str) and _Z85.fullmatch(text)):
+        return False
+    try:
+        z85.decode(text.encode())
+    except Exception:  # Five characters can spell more than 32 bits.
+        return False
+    return True
+
+
+@dataclass(frozen=True)
+class Key:
+    public: str
+    secret: str = field(repr=False)
+    daemon: str
+    """The daemon's public key. In the daemon's own file, that is `public`."""
+
+    @classmethod
+    def new(cls, daemon: str | None = None) -> Self:
+        public, secret = (half.decode() for half in zmq.curve_keypair())
+        return cls(public, secret, daemon or public)
+
+    @classmethod
+    def read(cls, path: KeyPath) -> Self:
+        try:
+            with Path(path).expanduser().open("rb") as file:
+                table = tomllib.loads(file.read(4096).decode("utf-8-sig"))
+        except OSError as error:
+            raise InputError(
+                f"cannot read the key {path}: {error.strerror}. `reflexd keys` makes key files."
+            ) from error
+        except (ValueError, RecursionError):
+            table = {}
+        if table.get("version", KEY_VERSION) != KEY_VERSION:
+            raise InputError(f"{path} is not a key file of version {KEY_VERSION}. Upgrade reflexd.")
+        public, secret, daemon = (table.get(part, "") for part in ("public", "secret", "daemon"))
+        whole = all(map(is_key, (public, secret, daemon)))
+        if not whole or zmq.curve_public(secret.encode()).decode() != public:
+            raise InputError(f"{path} is no key file, or is damaged. Make one with `reflexd keys`.")
+        return cls(public, secret, daemon)
+
+    def write(self, path: Path) -> None:
+        """Only its owner can read the file. Raises `FileExistsError` rather than replace one."""
+        with open(path, "x", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+            file.write(
+                f"# A secret reflexd key. Whoever reads this file has its rights.\n"
+                f"version = {KEY_VERSION}\n"
+                f'public = "{self.public}"\nsecret = "{self.secret}"\ndaemon = "{self.daemon}"\n'
+            )

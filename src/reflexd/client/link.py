@@ -1,0 +1,270 @@
+"""The thread that keeps watch over the daemon, whatever the controller's own code is doing."""
+
+import json
+import logging
+import os
+import socket
+import struct
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import zmq
+
+from reflexd.client.control import key_for
+from reflexd.client.endpoints import connect, default_control, reachable, unanswered
+from reflexd.client.guard import CONNECTING, Guard, Missed, Trigger
+from reflexd.client.keys import Key, KeyPath
+from reflexd.client.wire import HEARTBEAT_S, VERSION, Message, decode
+from reflexd.core.errors import InputError, Unavailable, suggest
+
+PING_S = 0.1
+_EAGER_PING_S = 0.01
+_STAMP = struct.Struct("d")
+_LOG = logging.getLogger("reflexd.client")
+
+
+class Link:
+    """What `Client` and `AsyncClient` share. They differ only in how they wait and call back."""
+
+    def __init__(
+        self,
+        address: str | None = None,
+        *,
+        on_unsafe: Callable[[str], object],
+        on_ready: Callable[[], object] | None = None,
+        on_missed: Callable[[Missed], object] | None = None,
+        needs: Collection[str] | None = None,
+        name: str | None = None,
+        key: KeyPath | None = None,
+        silence_ms: float = 150,
+        connect_timeout_s: float | None = 10,
+    ) -> None:
+        """
+        address: the daemon's control endpoint. By default, the service or a local daemon.
+        on_unsafe: puts the device in its safe state. It gets the reason: silence, degraded,
+            disarmed, restart, starting, stopping, clock or closed.
+        on_ready: triggers are being handed over, at first or again.
+        on_missed: told of triggers that were sent and not handed over. By default, they are logged.
+        needs: count a degraded daemon as unsafe only while one of these triggers is held.
+        name: this controller's name in the daemon's status and recording.
+        key: a key file from `reflexd keys`.
+        silence_ms: the age at which the newest heartbeat counts as silence.
+        connect_timeout_s: how long to wait for the first heartbeat. None waits for good.
+        """
+        if not silence_ms > HEARTBEAT_S * 1000:
+            raise InputError(f"silence_ms is {silence_ms}, but heartbeats are 50 ms apart.")
+        self.address = address or default_control()
+        self.name = (name or f"{socket.gethostname()}:{os.getpid()}")[:256]
+        self._on_unsafe, self._on_ready = on_unsafe, on_ready or (lambda: None)
+        self._on_missed = on_missed or _log_missed
+        self._needs = [needs] if isinstance(needs, str) else needs and list(needs)
+        self._key = None if key is None else Key.read(key)
+        self._connect_timeout_s = connect_timeout_s
+        self._guard = Guard(silence_ms / 1000, self._needs or None)
+        self._changed = threading.Condition()
+        self._acknowledgements: deque[Message] = deque(maxlen=1024)
+        self._waiters, self._attended = 0, False
+        self._closing = False
+        self._failure: BaseException | None = None
+        self._triggers: zmq.Socket[bytes] | None = None
+        self._triggers_at = ""
+        self._thread = threading.Thread(target=self._run, name="reflexd-client", daemon=True)
+
+    @property
+    def reason(self) -> str | None:
+        """Why no trigger is being handed over, or None."""
+        with self._changed:
+            if self._closing:
+                return "closed"
+            self._guard.judge(time.monotonic())
+            return self._guard.reason
+
+    @property
+    def ready(self) -> bool:
+        return self.reason is None
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """What has become of the triggers so far."""
+        fates = ("delivered", "lost", "expired", "not_ready", "repeated", "malformed")
+        return {fate: self._guard.counts[fate] for fate in fates}
+
+    @property
+    def clock_offset_s(self) -> float:
+        """Add it to `time.monotonic()` to get the daemon's time."""
+        with self._changed:
+            return self._guard.clock.offset_s
+
+    def _wake(self) -> None:
+        """Something that a waiter may be waiting for has happened. The lock is held."""
+        self._changed.notify_all()
+
+    def _call(self, handler: Callable[..., object], *arguments: object) -> None:
+        handler(*arguments)
+
+    def _start(self) -> None:
+        if self._thread.ident is not None:
+            raise RuntimeError("a client connects once. Make a new one.")
+        self._control = connect(zmq.DEALER, self.address, self._key, probed=True)
+        self._thread.start()
+
+    def _connected(self) -> bool:
+        return self._guard.reason != CONNECTING
+
+    def _check_connection(self) -> None:
+        beat = self._guard.heartbeat
+        if not self._connected() or beat is None:
+            if self._triggers_at:
+                raise Unavailable(
+                    f"the daemon answers at {self.address}, but no timely heartbeat comes from "
+                    f"{self._triggers_at}. Check that this machine can reach that endpoint."
+                )
+            raise unanswered(self.address, self._key)
+        for name in self._needs or ():
+            if name not in beat["triggers"]:
+                known = suggest(name, beat["triggers"])
+                raise InputError(f'needs: the rig has no trigger "{name}". {known}')
+
+    @contextmanager
+    def _attending(self) -> Iterator[None]:
+        """The controller counts as alive only while its own code asks for triggers."""
+        if self._thread.ident is None:
+            raise RuntimeError("the client is not connected. Use it in a `with` block.")
+        with self._changed:
+            self._waiters += 1
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._waiters, self._attended = self._waiters - 1, True
+
+    def _take(self) -> Trigger | None:
+        with self._changed:
+            t = time.monotonic()
+            trigger = None if self._closing else self._guard.take(t)
+            if trigger:
+                which = {field: trigger.message[field] for field in ("name", "seq", "run")}
+                t_received = t + self._guard.clock.offset_s
+                self._acknowledgements.append({**which, "t_received": t_received})
+            return trigger
+
+    def _fail(self, error: BaseException) -> None:
+        with self._changed:
+            self._failure, self._closing = self._failure or error, True
+            self._wake()
+
+    def _raise_failure(self) -> None:
+        failure, self._failure = self._failure, None
+        if failure:
+            raise failure
+
+    def _stop(self) -> None:
+        with self._changed:
+            self._closing = True
+            self._wake()
+        if self._thread.is_alive() and self._thread is not threading.current_thread():
+            self._thread.join()
+
+    def _run(self) -> None:
+        try:
+            self._watch()
+        except BaseException as error:
+            self._fail(error)
+        try:
+            if self._connected():
+                self._call(self._on_unsafe, "closed")
+        except BaseException as error:
+            self._fail(error)
+        self._acknowledge()
+        self._control.close(linger=100)
+        if self._triggers is not None:
+            self._triggers.close()
+
+    def _watch(self) -> None:
+        guard, pinged_at = self._guard, 0.0
+        while not self._closing:
+            t = time.monotonic()
+            ping_s = PING_S if guard.clock.known else _EAGER_PING_S
+            if t - pinged_at >= ping_s:
+                pinged_at = t
+                self._ping()
+            with self._changed:
+                guard.judge(t)
+                patience_s = guard.patience_s(t)
+                if guard.notices:
+                    self._wake()
+            self._give_notice()
+            wait_s = min(pinged_at + ping_s - t, patience_s if patience_s > 0 else 1, HEARTBEAT_S)
+            sockets = [s for s in (self._triggers, self._control) if s is not None]
+            for ready in zmq.select(sockets, [], [], max(wait_s, 0.001))[0]:
+                if ready is self._control:
+                    self._read_reply()
+                else:
+                    self._read_published(ready)
+
+    def _give_notice(self) -> None:
+        while self._guard.notices:
+            notice = self._guard.notices.popleft()
+            if isinstance(notice, Missed):
+                self._call(self._on_missed, notice)
+            elif notice is None:
+                self._call(self._on_ready)
+            else:
+                self._call(self._on_unsafe, notice)
+
+    def _read_published(self, source: "zmq.Socket[bytes]") -> None:
+        try:
+            topic, message = decode(source.recv_multipart())
+        except ValueError:
+            topic, message = "", {}
+        with self._changed:
+            self._guard.received(topic, message, time.monotonic())
+            if self._guard.waiting:
+                self._wake()
+
+    def _read_reply(self) -> None:
+        stamp, _, *frames = self._control.recv_multipart()
+        t = time.monotonic()
+        command, reply = decode(frames)
+        if reply.get("v") != VERSION:
+            raise InputError(f"the daemon speaks version {reply.get('v')}. Upgrade this client.")
+        if command != "ping":
+            return
+        if not reply["ok"]:
+            raise InputError(reply["error"])
+        with self._changed:
+            self._guard.pinged(_STAMP.unpack(stamp)[0], reply, t)
+        address = reachable(reply["endpoints"]["triggers"], self.address)
+        if address != self._triggers_at:
+            if self._triggers is not None:
+                self._triggers.close()
+            key = key_for(reply, [address], self._key)
+            self._triggers = connect(zmq.SUB, address, key, probed=True)
+            self._triggers_at = address
+            # In this order, a heartbeat proves that triggers are subscribed to as well.
+            for prefix in ("trigger.", "heartbeat"):
+                self._triggers.subscribe(prefix)
+
+    def _ping(self) -> None:
+        with self._changed:
+            alive, self._attended = self._waiters or self._attended, False
+        self._send("ping", {"controller": self.name} if alive else {})
+        self._acknowledge()
+
+    def _acknowledge(self) -> None:
+        while self._acknowledgements:
+            self._send("acknowledge", {**self._acknowledgements.popleft(), "controller": self.name})
+
+    def _send(self, command: str, fields: dict[str, Any]) -> None:
+        body = json.dumps(fields).encode()
+        with suppress(zmq.Again):  # The link is down, which the missing heartbeats show.
+            stamp = _STAMP.pack(time.monotonic())
+            self._control.send_multipart([stamp, b"", command.encode(), body], zmq.NOBLOCK)
+
+
+def _log_missed(missed: Missed) -> None:
+    _LOG.warning("missed %d of trigger %s: %s", missed.count, missed.name, missed.reason)
