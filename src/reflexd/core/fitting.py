@@ -95,6 +95,8 @@ class Section:
     data: Mapping[str, Any] = field(default_factory=dict)
     """The figures behind it, for the JSON report."""
     warning: bool = False
+    code: str = ""
+    """Shown as it is, line for line."""
 
 
 @dataclass(frozen=True)

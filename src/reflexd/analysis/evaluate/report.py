@@ -1,0 +1,182 @@
+"""The evaluation as a page: the verdicts first, and then the evidence."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from reflexd import __version__
+from reflexd.analysis.evaluate import figures, wording
+from reflexd.analysis.evaluate.evaluation import Evaluation, Finding
+from reflexd.analysis.evaluate.scoring import Marks, Score
+from reflexd.analysis.evaluate.verdict import HEADINGS, amount
+from reflexd.analysis.page import Card, Chapter, render_html
+from reflexd.config.triggers import FusionSettings
+from reflexd.core.errors import listed
+from reflexd.core.fitting import Section
+
+_TONES = {"meets": "good", "undecided": "unsure", "alarms_only": "unsure"}
+_MOST_ERRORS = 100
+_SCORE_HEAD = ("Detected", "Median time, ms", "False alarms", "An hour")
+
+
+def title_of(evaluation: Evaluation) -> str:
+    return f"Evaluation of {evaluation.rig.path.name}"
+
+
+def html_of(evaluation: Evaluation) -> str:
+    findings = evaluation.findings
+    parts: list[Card | Section | Chapter] = [_card(name, f) for name, f in findings.items()]
+    if evaluation.warnings:
+        parts.append(Section("Bear in mind", "\n\n".join(evaluation.warnings), warning=True))
+    text = [wording.method(evaluation), *wording.accuracies(evaluation), _reading(evaluation)]
+    parts.append(Section("How it was tested", "\n\n".join(text)))
+    for name, finding in findings.items():
+        parts += _evidence(evaluation, name, finding)
+    for stage, scope, sections in evaluation.checks:
+        if sections:
+            parts.append(Chapter(f"Stage {stage}" + (f": {scope}" if scope else ""), sections))
+    rig = Section(
+        "Rig", f"reflexd {__version__}, seed {evaluation.seed}.", code=evaluation.rig.text
+    )
+    parts.append(Chapter("Recordings and rig", [_recordings(evaluation), rig], folded=True))
+    return render_html(title_of(evaluation), parts)
+
+
+def _card(name: str, finding: Finding) -> Card:
+    code, reason = finding.verdict
+    return Card(name, HEADINGS[code], _TONES.get(code, "bad"), wording.headline(finding), reason)
+
+
+def _reading(evaluation: Evaluation) -> str:
+    goals = evaluation.options.goals
+    return (
+        "The recordings ran through the daemon's own engine, as if armed. Times are those of the "
+        "causing sample: a live rig adds its acquisition and transport. CI is the exact 95% "
+        "confidence interval, which takes events and alarms to be independent. The goals are "
+        f"{100 * goals.share:g}% detected (for a class, of triggers right) and at most "
+        f"{goals.per_hour:g} false alarms an hour. Set your own with --goal-percent and "
+        "--goal-per-hour."
+    )
+
+
+def _evidence(evaluation: Evaluation, name: str, finding: Finding) -> list[Section | Chapter]:
+    text = [_rule(evaluation, name, finding), _timing(finding), _controls(finding)]
+    drawn = figures.draw(finding, evaluation.options.goals)
+    more = [*_levels(finding), *_errors(finding.marks)]
+    return [
+        Section(f"Trigger {name}", "\n\n".join(filter(None, text)), _groups(finding.marks), drawn),
+        *([Chapter(f"Other levels and each error of {name}", more, folded=True)] if more else []),
+    ]
+
+
+def _rule(evaluation: Evaluation, name: str, finding: Finding) -> str:
+    trigger, target = evaluation.rig.triggers[name], finding.target
+    if isinstance(trigger, FusionSettings):
+        order = ", in order" if trigger.in_order else ""
+        members = f"{trigger.need} of {listed(trigger.of)}"
+        text = f"Fires on {members} within {trigger.within_ms:g} ms{order}."
+    else:
+        side, level = (
+            ("above", trigger.above) if trigger.below is None else ("below", trigger.below)
+        )
+        text = f"Fires when {trigger.signal} goes {side} {level:g}."
+    if name == getattr(trigger, "signal", None):
+        text += " The rig has no trigger on this stage, so this one stands in."
+    if not trigger.actuate:
+        text += " It does not actuate, so its detections are scored."
+    if not finding.score.events:
+        return f"{text} Without events, every trigger is a false alarm."
+    start, stop = (round(1000 * s) for s in target.window_s)
+    text += f' A trigger from {start} to {stop} ms from a "{target.label}" detects it.'
+    if target.aftermath_s:
+        text += (
+            f" Those in the {target.aftermath_s:g} s after that are late ({finding.score.late}) "
+            f"or repeated ({finding.score.repeated}), and that time is left out of the hours."
+        )
+    return f"{text} Any other is a false alarm."
+
+
+def _timing(finding: Finding) -> str:
+    score, text = finding.score, ""
+    if score.detected > 1 and not finding.target.cued:
+        low, first, third, high = np.percentile(score.delays_ms, [5, 25, 75, 95])
+        text = (
+            f"Half of the detections come {first:.0f} to {third:.0f} ms from the event, and nine "
+            f"in ten {low:.0f} to {high:.0f} ms. "
+        )
+    if score.other_trials:
+        text += f"It fired in {score.wrong_class} of {score.other_trials} trials of other classes. "
+    return f"{text}It was healthy and warmed up for {score.ready_share:.0%} of the time."
+
+
+def _controls(finding: Finding) -> str:
+    control, retrained = finding.control, finding.retrained_control
+    if not control:
+        return ""
+    how = "the classes' labels shuffled" if finding.score.other_trials else "events at random times"
+    text = (
+        f"Shuffled-label control: with {how}, the same triggers detect "
+        f"{control.detection_rate:.1%} ({control.shuffles} shuffles, p = {control.p:.3f})."
+    )
+    if retrained:
+        text += (
+            f" Trained on shuffled labels, it detects {retrained.detected} of {retrained.events} "
+            f"true events, with {amount(retrained.per_hour.value)} false alarms an hour."
+        )
+    return text
+
+
+def _cells(score: Score) -> list[object]:
+    detected = f"{score.detected} of {score.events}" if score.events else None
+    delay = round(score.delay_ms.value) if score.detected else None
+    return [detected, delay, score.false_alarms, amount(score.per_hour.value)]
+
+
+def _groups(marks: Sequence[Marks]) -> list[Sequence[object]]:
+    """The spread between people, or else between recordings or folds."""
+    for head, key in (("Person", "person"), ("Recording", "name"), ("Fold", "fold")):
+        groups: dict[str, list[Marks]] = {}
+        for m in marks:
+            groups.setdefault(getattr(m.sheet.trace, key), []).append(m)
+        if len(groups) > 1:
+            rows = [[name, *_cells(Score.of(own))] for name, own in groups.items()]
+            return [[head, *_SCORE_HEAD], *rows]
+    return []
+
+
+def _levels(finding: Finding) -> list[Section]:
+    return [
+        Section(
+            f"Levels of {curve.varied}",
+            f'With signal = "{curve.signal}" and {curve.key} = LEVEL. A level that is picked from '
+            "this table is no longer held out: confirm it on a new recording.",
+            [["Level", *_SCORE_HEAD], *([f"{v:.12g}", *_cells(s)] for v, s in curve.points)],
+        )
+        for curve in finding.curves
+        if curve.points
+    ]
+
+
+def _errors(marks: Sequence[Marks]) -> list[Section]:
+    rows = []
+    for m in marks:
+        errors = [(t, "missed") for t in m.sheet.onsets[np.isnan(m.delays_s)]]
+        errors += [(t, "false alarm") for t in m.false_alarms]
+        rows += [[m.sheet.trace.name, f"{t:.2f}", what] for t, what in sorted(errors)]
+    text = f"The first {_MOST_ERRORS} of {len(rows)}. The JSON has all." * (
+        len(rows) > _MOST_ERRORS
+    )
+    table = [["Recording", "Seconds", "Error"], *rows[:_MOST_ERRORS]]
+    return [Section("Errors", text, table)] if rows else []
+
+
+def _recordings(evaluation: Evaluation) -> Section:
+    rows: list[Sequence[object]] = [("Recording", "Person", "From, s", "To, s", "Fold", "Faults")]
+    for trace in evaluation.traces:
+        own = (n for n in trace.notices if n.t is not None and trace.inside(np.array(n.t)))
+        faults = Counter(f"{n.source} {n.kind}" for n in own if n.kind != "recovered")
+        seconds = (f"{s:.1f}" for s in trace.piece.span)
+        shown = listed(f"{fault} ({count})" for fault, count in faults.items())
+        rows.append((trace.name, trace.person, *seconds, trace.fold or None, shown))
+    return Section("Recordings", table=rows)

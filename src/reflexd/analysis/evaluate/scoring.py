@@ -1,0 +1,140 @@
+"""Matching triggers to events, as a controller would meet them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reflexd.analysis.evaluate import intervals
+from reflexd.analysis.evaluate.intervals import Estimate
+from reflexd.analysis.evaluate.lessons import Span
+from reflexd.analysis.evaluate.targets import Target
+from reflexd.analysis.evaluate.traces import Trace
+from reflexd.core.stream import Array
+
+_ROUNDING_S = 1e-6
+
+
+def covered(t: Array, starts: Array, stops: Array) -> NDArray[np.bool_]:
+    """Which times lie in any of these stretches. Starts and stops are each in order."""
+    begun = np.searchsorted(starts, t + _ROUNDING_S, "right")
+    return begun > np.searchsorted(stops, t - _ROUNDING_S)
+
+
+def answered(onsets: Array, window_s: Span, fired: Array) -> NDArray[np.bool_]:
+    """Which events have a trigger in their window."""
+    return covered(onsets, fired - window_s[1], fired - window_s[0])
+
+
+class Sheet:
+    """The events of one piece for one trigger, and the time in which an alarm would be false."""
+
+    def __init__(self, trace: Trace, target: Target, ready: Array) -> None:
+        self.trace, self.target, self.ready = trace, target, ready
+        self._every, self._every_rival = trace.onsets(target.label), trace.onsets(*target.rivals)
+        self.onsets, self.rivals = self._scored(self._every), self._scored(self._every_rival)
+        start, stop = target.window_s
+        self._busy = self._every + start, self._every + stop + target.aftermath_s
+        edges = np.concatenate([trace.piece.span, ready.ravel(), *self._busy])
+        edges = np.unique(edges.clip(*trace.piece.span))
+        middles, lengths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+        able = covered(middles, *ready.T)
+        self.seconds = float(lengths.sum())
+        self.ready_s = float(lengths[able].sum())
+        self.quiet_s = float(lengths[able & self.quiet(middles)].sum())
+
+    def _scored(self, onsets: Array) -> Array:
+        """Not those whose window the end of the recording cuts short."""
+        whole = onsets + self.target.window_s[1] <= self.trace.length_s + _ROUNDING_S
+        return onsets[self.trace.inside(onsets) & whole]
+
+    def quiet(self, t: Array) -> NDArray[np.bool_]:
+        return self.trace.inside(t) & ~covered(t, *self._busy)
+
+    def mark(self, fired: Array) -> "Marks":
+        """Each event takes the first trigger in its window that no earlier event took."""
+        (start, stop), delays, used = self.target.window_s, np.full(len(self.onsets), np.nan), 0
+        firsts = np.searchsorted(fired, self.onsets + start - _ROUNDING_S)
+        for number, (onset, first) in enumerate(zip(self.onsets, firsts, strict=True)):
+            first = max(first, used)
+            if first < len(fired) and fired[first] <= onset + stop + _ROUNDING_S:
+                delays[number], used = fired[first] - onset, first + 1
+        reach = (start, stop + self.target.aftermath_s)
+        missed = self.onsets[np.isnan(delays)]
+        late = int(answered(missed, (stop, reach[1]), fired).sum())
+        near = int(covered(fired, self.onsets + reach[0], self.onsets + reach[1]).sum())
+        repeated = max(near - late - (len(delays) - len(missed)), 0)
+        wrong = int(answered(self.rivals, (start, stop), fired).sum())
+        return Marks(self, fired, delays, fired[self.quiet(fired)], late, repeated, wrong)
+
+
+class Marks(NamedTuple):
+    sheet: Sheet
+    fired: Array
+    delays_s: Array
+    """One an event, and NaN for a miss."""
+    false_alarms: Array
+    late: int
+    """Missed events with a trigger in their aftermath."""
+    repeated: int
+    wrong: int
+    """Trials of other classes in which it fired."""
+
+
+@dataclass(frozen=True)
+class Score:
+    events: int
+    detected: int
+    late: int
+    repeated: int
+    false_alarms: int
+    quiet_hours: float
+    ready_share: float
+    other_trials: int
+    wrong_class: int
+    delays_ms: Array
+
+    @classmethod
+    def of(cls, marks: Sequence[Marks]) -> "Score":
+        delays = np.concatenate([m.delays_s for m in marks])
+        seconds = sum(m.sheet.seconds for m in marks)
+        return cls(
+            len(delays),
+            int(np.isfinite(delays).sum()),
+            sum(m.late for m in marks),
+            sum(m.repeated for m in marks),
+            sum(len(m.false_alarms) for m in marks),
+            sum(m.sheet.quiet_s for m in marks) / 3600,
+            sum(m.sheet.ready_s for m in marks) / seconds if seconds else 0.0,
+            sum(len(m.sheet.rivals) for m in marks),
+            sum(m.wrong for m in marks),
+            1000 * delays[np.isfinite(delays)],
+        )
+
+    @property
+    def detection_rate(self) -> Estimate:
+        return intervals.share(self.detected, self.events)
+
+    @property
+    def per_hour(self) -> Estimate:
+        return intervals.rate(self.false_alarms, self.quiet_hours)
+
+    @property
+    def precision(self) -> Estimate:
+        return intervals.share(self.detected, self.detected + self.false_alarms)
+
+    @property
+    def delay_ms(self) -> Estimate:
+        return intervals.median(self.delays_ms)
+
+
+def silent_recordings(marks: Sequence[Marks]) -> tuple[int, int]:
+    """Of the recordings that hold no event, how many had no trigger, and how many there are."""
+    alarms: dict[int, int] = {}
+    for m in marks:
+        trace = m.sheet.trace
+        if not len(trace.onsets(m.sheet.target.label)):
+            alarms[trace.piece.take] = alarms.get(trace.piece.take, 0) + len(m.false_alarms)
+    return sum(not count for count in alarms.values()), len(alarms)

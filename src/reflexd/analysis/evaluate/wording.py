@@ -1,0 +1,93 @@
+"""The sentences that the page and the terminal share."""
+
+from reflexd.analysis.evaluate.evaluation import Evaluation, Finding
+from reflexd.analysis.evaluate.intervals import Estimate
+from reflexd.analysis.evaluate.scope import modelled
+from reflexd.analysis.evaluate.scoring import silent_recordings
+from reflexd.analysis.evaluate.verdict import HEADINGS, amount
+from reflexd.core.errors import listed, printable
+
+_LEFT_OUT = {
+    "person": "people that it left out",
+    "run": "runs that it left out",
+    "time": "stretch of each recording that it left out",
+}
+
+
+def method(evaluation: Evaluation) -> str:
+    plan, traces, takes = evaluation.plan, evaluation.traces, evaluation.takes
+    minutes = sum(stop - start for _, (start, stop) in (t.piece for t in traces)) / 60
+    people = {trace.person for trace in traces}
+    count = len({trace.piece.take for trace in traces})
+    whose = f" of {len(people)} people" if len(people) > 1 else ""
+    data = f"{count} recording{'s' * (count > 1)}{whose}, {minutes:.1f} min."
+    kept = [name for name in modelled(evaluation.rig) if name not in plan.retrained]
+    if not plan.retrained and not kept:
+        tuned = "If its levels were tuned on these files, the scores flatter it."
+        return f"{data} The rig needs no training. {tuned}"
+    if not plan.retrained:
+        unseen = "" if plan.tainted else ", on files that it has not seen"
+        return f"{data} The rig ran as trained ({listed(kept)}){unseen}."
+    own = all(len({takes[n].person for n in fold.train}) == 1 for fold in plan.folds)
+    within = " on one person's data" if own and len(people) > 1 and plan.split != "person" else ""
+    return (
+        f"{data} Split by {plan.split}: each of {len(plan.folds)} folds trained "
+        f"{listed(plan.retrained)} afresh{within}, and ran on the {_LEFT_OUT[plan.split]}. So this "
+        "scores the method and not a model file."
+        + (f" Used as trained: {listed(kept)}." if kept else "")
+    )
+
+
+def percent_range(found: Estimate) -> str:
+    return f"{100 * found.low:.0f}–{found.high:.0%}"
+
+
+def headline(finding: Finding) -> list[tuple[str, str, str]]:
+    """The figures that matter most, each with its caption and its detail."""
+    score, target, rows = finding.score, finding.target, []
+    if score.events:
+        rate, what = score.detection_rate, f'of "{target.label}" detected'
+        detail = f"{score.detected} of {score.events}; CI {percent_range(rate)}"
+        rows.append((f"{rate.value:.0%}", what, detail))
+    if target.rivals and score.events and (right := score.precision).known:
+        detail = f"{score.detected} of {score.detected + score.false_alarms}"
+        rows.append(
+            (f"{right.value:.0%}", "of triggers right", f"{detail}; CI {percent_range(right)}")
+        )
+    if (delay := score.delay_ms).known and not target.cued:
+        sign, word = (-1, "lead") if delay.value < 0 else (1, "delay")
+        low, high = sorted((sign * delay.low, sign * delay.high))
+        detail = f"CI {low:.0f} to {high:.0f} ms" if score.detected > 5 else "too few for a CI"
+        rows.append((f"{abs(delay.value):.0f} ms", f"median {word}", detail))
+    if target.cued and score.other_trials:
+        share = f"{score.wrong_class / score.other_trials:.0%}"
+        rows.append(
+            (share, "of other trials fired it", f"{score.wrong_class} of {score.other_trials}")
+        )
+    elif (alarms := score.per_hour).known:
+        detail = (
+            f"{score.false_alarms} in {60 * score.quiet_hours:.1f} min; "
+            f"CI {amount(alarms.low)}–{amount(alarms.high)}"
+        )
+        rows.append((amount(alarms.value), "false alarms an hour", detail))
+    silent, quiet = silent_recordings(finding.marks)
+    if quiet > 1:
+        rows.append((f"{silent / quiet:.0%}", "of event-free files silent", f"{silent} of {quiet}"))
+    return rows
+
+
+def accuracies(evaluation: Evaluation) -> list[str]:
+    return [
+        f"{checked.stage}: {checked.sections[0].text}"
+        for checked in evaluation.checks
+        if checked.sections and "by_person" in checked.sections[0].data
+    ]
+
+
+def summary(evaluation: Evaluation) -> str:
+    lines = [method(evaluation), *accuracies(evaluation)]
+    for name, finding in evaluation.findings.items():
+        lines += ["", f"{name}: {HEADINGS[finding.verdict.code]}. {finding.verdict.reason}"]
+        lines += [f"  {value:>7} {what} ({detail})" for value, what, detail in headline(finding)]
+    lines += ["", *(f"Warning: {warning}" for warning in evaluation.warnings)]
+    return "\n".join(map(printable, lines))
