@@ -1,0 +1,54 @@
+"""What the page has to draw for a rig: its streams, its triggers' plots and its force plates."""
+
+from reflexd.client.wire import Message
+from reflexd.core.stream import StreamInfo
+
+
+def layout(status: Message) -> Message:
+    """It holds no running values, so the page is rebuilt only when this changes."""
+    stages, triggers = status["stages"], status["triggers"]
+    read = {name for stage in stages.values() for name in stage["settings"]["input"]}
+    read |= {t["settings"].get("signal", "").partition(".")[0] for t in triggers.values()}
+    return {
+        "sources": [_stream(name, source) for name, source in status["sources"].items()],
+        "stages": [
+            {**_stream(name, stage), "kind": stage["settings"]["kind"], "end": name not in read}
+            for name, stage in stages.items()
+        ],
+        "triggers": [
+            {"name": name, "settings": trigger["settings"], "plot": _plot(trigger, status)}
+            for name, trigger in triggers.items()
+        ],
+        "plates": [
+            {
+                "name": name,
+                "length_cm": stage["settings"]["foot_length_cm"],
+                "width_cm": stage["settings"]["stance_width_cm"],
+            }
+            for name, stage in stages.items()
+            if stage["settings"]["kind"] == "posture"
+        ],
+    }
+
+
+def _stream(name: str, stream: Message) -> Message:
+    return {"name": name, **{key: stream[key] for key in ("channels", "units", "rate_hz")}}
+
+
+def _plot(trigger: Message, status: Message) -> Message | None:
+    """The channel to draw and its level. None for a fusion, and until the stream is there."""
+    settings = trigger["settings"]
+    if trigger["kind"] != "threshold":
+        return None
+    name, _, channel = settings["signal"].partition(".")
+    stream = status["stages"].get(name) or status["sources"][name]
+    channels = stream["channels"]
+    found = StreamInfo(name, tuple(channels), tuple(stream["units"]), 0).find(channel)
+    if not found:
+        return None
+    index, rising = found[0], settings["below"] is None
+    level = settings["above" if rising else "below"]
+    # A verdict is 0 or 1. The probability behind it also shows how near a miss was.
+    if channels[index] == "detected" and "probability" in channels and stream.get("threshold"):
+        index, level = channels.index("probability"), stream["threshold"]
+    return {"stream": name, "channel": index, "level": level, "rising": rising}
