@@ -17,6 +17,7 @@ COMMANDS = {
     "status": "show a running daemon's sources, stages and triggers",
     "arm": "let a running daemon send triggers",
     "disarm": "stop a running daemon from sending triggers",
+    "reload": "make a running daemon read its rig again",
     "listen": "print what a running daemon publishes",
     "monitor": "serve a live, read-only page about a running daemon",
     "bridge": "pass triggers on to a serial port or an LSL marker stream",

@@ -1,7 +1,9 @@
 """reflexd run"""
 
 import argparse
+import math
 import os
+from contextlib import suppress
 from pathlib import Path
 
 
@@ -9,6 +11,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("rig", type=Path, metavar="RIG")
     parser.add_argument("--arm", action="store_true", help="send triggers from the start")
     parser.add_argument("--record", type=Path, metavar="DIR", help="write an XDF file there")
+    parser.add_argument(
+        "--rotate-minutes",
+        type=_minutes,
+        metavar="N",
+        help="start a new file this often, unless the rig sets record.rotate_minutes",
+    )
     parser.add_argument(
         "--sources-only",
         action="store_true",
@@ -24,6 +32,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="take requests on this socket, from this user and its group. It replaces the rig's "
         "control endpoint, unless keys guard that one",
     )
+
+
+def _minutes(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError("expected a number above zero")
 
 
 def _ipc(address: str) -> str:
@@ -42,6 +57,7 @@ def run(args: argparse.Namespace) -> None:
         args.rig,
         arm=args.arm,
         record_in=args.record,
+        rotate_minutes=args.rotate_minutes,
         realtime=args.realtime,
         control=args.control,
         sources_only=args.sources_only,

@@ -46,6 +46,8 @@ class Guard:
         """Why nothing may be acted on, or None."""
         self.clock = RemoteClock()
         self.heartbeat: Message | None = None
+        self.names: list[str] = []
+        """The rig's triggers."""
         self.counts: Counter[str] = Counter()
         self.notices: deque[Missed | str | None] = deque()
         self.waiting: deque[Message] = deque()
@@ -80,7 +82,7 @@ class Guard:
 
     def _beat(self, message: Message) -> None:
         if self.heartbeat is None or message["seq"] > self.heartbeat["seq"]:
-            self.heartbeat = message
+            self.heartbeat, self.names = message, list(message["triggers"])
             for name, seq in message["triggers"].items():
                 self._sent_up_to(name, seq)
             self._joined = True

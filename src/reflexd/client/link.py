@@ -42,6 +42,7 @@ class Link:
         key: KeyPath | None = None,
         silence_ms: float = 150,
         connect_timeout_s: float | None = 10,
+        passive: bool = False,
     ) -> None:
         """
         address: the daemon's control endpoint. By default, the service or a local daemon.
@@ -54,6 +55,7 @@ class Link:
         key: a key file from `reflexd keys`.
         silence_ms: the age at which the newest heartbeat counts as silence.
         connect_timeout_s: how long to wait for the first heartbeat. None waits for good.
+        passive: only look on. The daemon counts no controller, and gets no acknowledgements.
         """
         if not silence_ms > HEARTBEAT_S * 1000:
             raise InputError(f"silence_ms is {silence_ms}, but heartbeats are 50 ms apart.")
@@ -64,6 +66,7 @@ class Link:
         self._needs = [needs] if isinstance(needs, str) else needs and list(needs)
         self._key = None if key is None else Key.read(key)
         self._connect_timeout_s = connect_timeout_s
+        self._passive = passive
         self._guard = Guard(silence_ms / 1000, self._needs or None)
         self._changed = threading.Condition()
         self._acknowledgements: deque[Message] = deque(maxlen=1024)
@@ -99,6 +102,13 @@ class Link:
         with self._changed:
             return self._guard.clock.offset_s
 
+    def require_triggers(self, names: Collection[str]) -> None:
+        """Raise `InputError` for a name that the daemon's rig lacks, as it would never fire."""
+        known = self._guard.names
+        for name in names:
+            if name not in known:
+                raise InputError(f'the rig has no trigger "{name}". {suggest(name, known)}')
+
     def _wake(self) -> None:
         """Something that a waiter may be waiting for has happened. The lock is held."""
         self._changed.notify_all()
@@ -116,18 +126,14 @@ class Link:
         return self._guard.reason != CONNECTING
 
     def _check_connection(self) -> None:
-        beat = self._guard.heartbeat
-        if not self._connected() or beat is None:
+        if not self._connected():
             if self._triggers_at:
                 raise Unavailable(
                     f"the daemon answers at {self.address}, but no timely heartbeat comes from "
                     f"{self._triggers_at}. Check that this machine can reach that endpoint."
                 )
             raise unanswered(self.address, self._key)
-        for name in self._needs or ():
-            if name not in beat["triggers"]:
-                known = suggest(name, beat["triggers"])
-                raise InputError(f'needs: the rig has no trigger "{name}". {known}')
+        self.require_triggers(self._needs or ())
 
     @contextmanager
     def _attending(self) -> Iterator[None]:
@@ -146,7 +152,7 @@ class Link:
         with self._changed:
             t = time.monotonic()
             trigger = None if self._closing else self._guard.take(t)
-            if trigger:
+            if trigger and not self._passive:
                 which = {field: trigger.message[field] for field in ("name", "seq", "run")}
                 t_received = t + self._guard.clock.offset_s
                 self._acknowledgements.append({**which, "t_received": t_received})
@@ -252,7 +258,7 @@ class Link:
     def _ping(self) -> None:
         with self._changed:
             alive, self._attended = self._waiters or self._attended, False
-        self._send("ping", {"controller": self.name} if alive else {})
+        self._send("ping", {"controller": self.name} if alive and not self._passive else {})
         self._acknowledge()
 
     def _acknowledge(self) -> None:

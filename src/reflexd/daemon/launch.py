@@ -7,14 +7,14 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
-from reflexd.config.rig import RecordSettings, Rig, load_rig
+from reflexd.config.rig import Rig, load_rig
+from reflexd.config.unit import PRIORITY
 from reflexd.daemon.log import LOG, logging_to_stderr
 from reflexd.daemon.service import Daemon
 from reflexd.daemon.sockets import Sockets
 
 _SWITCH_INTERVAL_S = 0.0002
 """How long a thread with samples waits for one that is busy. Python's default is 5 ms."""
-_PRIORITY = 20
 
 
 def run(
@@ -22,11 +22,20 @@ def run(
     *,
     arm: bool = False,
     record_in: Path | None = None,
+    rotate_minutes: float | None = None,
     realtime: bool = False,
     control: str | None = None,
     sources_only: bool = False,
 ) -> None:
-    load = _load_sources if sources_only else load_rig
+    def load(path: Path) -> Rig:
+        rig = load_rig(path)
+        if sources_only:
+            rig = replace(rig, stages={}, triggers={})
+        signals = tuple(name for name in rig.record.signals if name in rig.stages)
+        minutes = rig.record.rotate_minutes or rotate_minutes
+        record = rig.record.model_copy(update={"signals": signals, "rotate_minutes": minutes})
+        return replace(rig, record=record)
+
     rig = load(path)
     rig.require_models()
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
@@ -43,15 +52,9 @@ def run(
             asyncio.run(daemon.serve(record_in))
 
 
-def _load_sources(path: Path) -> Rig:
-    rig = load_rig(path)
-    record = RecordSettings(rotate_minutes=rig.record.rotate_minutes)
-    return replace(rig, stages={}, triggers={}, record=record)
-
-
 def _raise_priority() -> None:
     """Threads that start later inherit it, those of liblsl and libzmq too."""
     try:
-        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(_PRIORITY))
+        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(PRIORITY))
     except (AttributeError, OSError):
         LOG.warning("real-time priority is not allowed here, so running without. See LimitRTPRIO.")

@@ -8,6 +8,8 @@ from contextlib import suppress
 from reflexd.core.clock import now
 from reflexd.core.errors import printable
 
+_START_PATIENCE_US = 60_000_000
+
 
 class Notifier:
     """Does nothing outside a service."""
@@ -21,8 +23,10 @@ class Notifier:
         self._every_s = int(microseconds) / 4e6 if ours and microseconds.isdigit() else None
         self._due = 0.0
         self._status = ""
+        self._started = False
 
     def ready(self) -> None:
+        self._started = True
         self._send("READY=1")
 
     def reloading(self) -> None:
@@ -39,7 +43,9 @@ class Notifier:
     def alive(self) -> None:
         if self._every_s and now() >= self._due:
             self._due = now() + self._every_s
-            self._send("WATCHDOG=1")
+            # Waiting for a sensor is no failure to start, as long as the daemon itself lives.
+            patience = "" if self._started else f"\nEXTEND_TIMEOUT_USEC={_START_PATIENCE_US}"
+            self._send(f"WATCHDOG=1{patience}")
 
     def _send(self, text: str) -> None:
         if self._address:

@@ -1,0 +1,142 @@
+"""reflexd bridge"""
+
+import argparse
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from reflexd.cli._daemon import add_daemon_arguments, control_endpoint, key_of
+from reflexd.client import Client, Missed
+from reflexd.client.wire import HEARTBEAT_S
+from reflexd.core.errors import InputError, Unavailable, printable
+from reflexd.drivers.bridges import Bridge, Codes, Lines, Markers, Wire
+
+_RETRY_S = 0.2
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_daemon_arguments(parser)
+    to = parser.add_mutually_exclusive_group(required=True)
+    to.add_argument("--serial", type=Path, metavar="PORT", help="write lines of text to this port")
+    to.add_argument("--lsl", metavar="NAME", help="offer a marker stream of this name")
+    parser.add_argument("--baud", type=int, help="for --serial (default 115200)")
+    parser.add_argument(
+        "--code",
+        action="append",
+        default=[],
+        metavar="TRIGGER=N",
+        help="write the byte N (1 to 255) for this trigger, and no text; may be repeated",
+    )
+    parser.add_argument("--safe-code", metavar="N", help="with --code: the byte for the safe state")
+    parser.add_argument(
+        "--needs",
+        action="append",
+        metavar="TRIGGER",
+        help="go on in a degraded state while this trigger is sound; may be repeated",
+    )
+    parser.add_argument(
+        "--silence-ms", type=float, default=150, help="when a heartbeat is too old (default 150)"
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    codes = {name: _byte(code) for name, _, code in (text.partition("=") for text in args.code)}
+    safe = None if args.safe_code is None else _byte(args.safe_code)
+    if args.lsl is not None and (codes or args.baud is not None):
+        raise InputError("--code and --baud belong with --serial.")
+    if safe and (not codes or safe in codes.values()):
+        raise InputError("--safe-code belongs with --code, and needs a byte of its own.")
+    if args.lsl == "" or (args.baud is not None and args.baud <= 0):
+        raise InputError("--lsl needs a name, and --baud a rate above zero.")
+
+    def open_bridge(again: bool) -> Bridge:
+        if args.lsl:
+            return Markers(args.lsl)
+        wire = Wire(args.serial, args.baud or 115200, again)
+        return Codes(wire, codes, safe) if codes else Lines(wire)
+
+    relay = _Relay(open_bridge)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    client = Client(
+        control_endpoint(args.daemon),
+        on_unsafe=relay.become,
+        on_ready=lambda: relay.become(None),
+        on_missed=_missed,
+        needs=args.needs,
+        name=f"bridge {args.serial or args.lsl}",
+        key=key_of(args),
+        silence_ms=args.silence_ms,
+        connect_timeout_s=None,
+        passive=bool(args.lsl),
+    )
+    relay.become("connecting")
+    try:
+        with client:
+            client.require_triggers(codes)
+            while True:
+                relay.turn(client)
+    finally:
+        relay.close()
+
+
+class _Relay:
+    """Keeps a bridge open, and the client's thread and ours from writing to it at once."""
+
+    def __init__(self, open_bridge: Callable[[bool], Bridge]) -> None:
+        self._open = open_bridge
+        self._bridge: Bridge | None = open_bridge(False)
+        self._lock = threading.RLock()
+        self._reason: str | None = None
+
+    def become(self, reason: str | None) -> None:
+        with self._lock:
+            self._reason = reason
+            self._use(lambda bridge: bridge.state(reason))
+        _say(f"safe: {reason}" if reason else "ready")
+
+    def turn(self, client: Client) -> None:
+        if self._bridge is None:
+            # Asking for no triggers meanwhile tells the daemon that this controller is not live.
+            time.sleep(_RETRY_S)
+            try:
+                self._bridge = self._open(True)
+            except Unavailable:
+                return
+            _say("the device is back")
+        trigger = client.receive(HEARTBEAT_S)
+        with self._lock:
+            self._use(lambda bridge: bridge.state(self._reason))
+            sent = trigger and not self._reason and self._use(lambda b: b.trigger(trigger))
+        if trigger and not sent:
+            _missed(Missed(trigger.name, 1, "could not be written in time"))
+
+    def _use(self, action: Callable[[Bridge], object]) -> object:
+        try:
+            return self._bridge and action(self._bridge)
+        except Unavailable as error:
+            self.close()
+            _say(f"{error} Trying again.")
+            return None
+
+    def close(self) -> None:
+        with self._lock:
+            bridge, self._bridge = self._bridge, None
+            if bridge:
+                bridge.close()
+
+
+def _byte(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and len(text) < 4 and 0 < int(text) < 256):
+        raise InputError(f'"{text}" is no code. Write 1 to 255, like --code balance_loss=1')
+    return int(text)
+
+
+def _missed(missed: Missed) -> None:
+    _say(f"missed {missed.count} of {missed.name}: {missed.reason}")
+
+
+def _say(text: str) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
