@@ -36,8 +36,9 @@ def test_a_template_is_valid_and_as_long_as_it_says(path):
 
 
 def test_the_manuals_protocols_are_valid(tmp_path):
-    texts = re.findall(r"```toml protocol\n(.*?)```", (DOCS / "protocols.md").read_text(), re.S)
-    assert len(texts) == 3
+    pages = "".join((DOCS / name).read_text() for name in ("protocols.md", "neurofeedback.md"))
+    texts = re.findall(r"```toml protocol\n(.*?)```", pages, re.S)
+    assert len(texts) == 4
     for text in texts:
         (tmp_path / "p.toml").write_text(text)
         assert "valid" in check_protocol(tmp_path / "p.toml")[0]
