@@ -1,11 +1,10 @@
-"""Listening to the daemon. It is sent nothing but `status` and an anonymous `ping`."""
+"""Listening to the daemon. The only request that it is ever sent is `status`."""
 
 import math
 import threading
 import time
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import zmq
 from pydantic_core import from_json
@@ -30,14 +29,6 @@ _TOPICS = ("heartbeat", "detection.", "event")
 Socket = zmq.Socket[bytes]
 
 
-class _Route(NamedTuple):
-    """How to subscribe to one run of the daemon."""
-
-    run: str
-    addresses: list[str]
-    key: Key | None
-
-
 class Watch:
     """Other threads read `knowledge` and `traces` under `lock`."""
 
@@ -48,29 +39,27 @@ class Watch:
         self.traces = Traces()
         self._control = control
         self._key = key
-        self._route: _Route | None = None
-        self._followed: _Route | None = None
+        self._run = ""
         self._sockets: dict[str, Socket] = {}
         self._streams: set[str] = set()
 
     def ask(self) -> None:
         """Fetch the status once. Raises `InputError` if that is refused."""
+        t_asked = time.monotonic()
         try:
-            t_asked, status, t = time.monotonic(), self._control.request("status"), time.monotonic()
-            if self._route is None or self._route.run != status["run"]:
-                self._route = self._find_route()
+            status = self._control.request("status")
         except Unavailable as error:
             with self.lock:
                 self.knowledge.problem = str(error)
             return
+        self._route(status)  # Refused here, and not among the subscriptions, if a key is missing.
         with self.lock:
-            if self.knowledge.take_status(status, t_asked, t):
+            if self.knowledge.take_status(status, t_asked, time.monotonic()):
                 self.traces.clear()
 
-    def _find_route(self) -> _Route:
-        ping = self._control.request("ping")
-        addresses = [reachable(ping["endpoints"][name], self.address) for name in _SOCKETS]
-        return _Route(ping["run"], addresses, key_for(ping, addresses, self._key))
+    def _route(self, status: Message) -> tuple[list[str], Key | None]:
+        addresses = [reachable(status["endpoints"][name], self.address) for name in _SOCKETS]
+        return addresses, key_for(status, addresses, self._key)
 
     def keep_asking(self) -> None:
         while True:
@@ -84,22 +73,23 @@ class Watch:
     def keep_listening(self) -> None:
         while True:
             with self.lock:
-                wanted = self.traces.wanted(time.monotonic())
-            if route := self._route:
-                self._follow(route, wanted)
+                status, wanted = self.knowledge.status, self.traces.wanted(time.monotonic())
+            if status is not None:
+                self._follow(status, wanted)
                 self._take_news()
                 self._take_signals()
             time.sleep(_TICK_S)
 
-    def _follow(self, route: _Route, wanted: set[str]) -> None:
-        if route is not self._followed:
+    def _follow(self, status: Message, wanted: set[str]) -> None:
+        if status["run"] != self._run:
             for socket in self._sockets.values():
                 socket.close()
+            addresses, key = self._route(status)
             self._sockets = {
-                name: connect(zmq.SUB, address, route.key)
-                for name, address in zip(_SOCKETS, route.addresses, strict=True)
+                name: connect(zmq.SUB, address, key)
+                for name, address in zip(_SOCKETS, addresses, strict=True)
             }
-            self._followed, self._streams = route, set()
+            self._run, self._streams = status["run"], set()
             for topic in _TOPICS:
                 self._sockets["triggers"].subscribe(topic)
         for name in wanted - self._streams:
@@ -121,9 +111,10 @@ class Watch:
         for topic, message in _waiting(self._sockets["signals"], time.monotonic() + _SIGNALS_S):
             batches[topic.removeprefix("signal.")].append(message)
         with self.lock:
-            run = self.knowledge.status and self.knowledge.status["run"]
             for name in batches.keys() & self._streams:
-                if messages := [message for message in batches[name] if message["run"] == run]:
+                if messages := [
+                    message for message in batches[name] if message["run"] == self._run
+                ]:
                     self.traces.add(name, messages, time.monotonic())
 
 
