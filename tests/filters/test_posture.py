@@ -93,6 +93,16 @@ def test_the_boundary_lies_around_the_person_and_not_the_origin():
     assert lean["boundary_distance_cm"][-1] == pytest.approx(4.5, abs=0.4)
 
 
+def test_the_centre_is_known_while_somebody_stands():
+    stage = make()
+    assert stage.centre_cm is None
+    stage.process(chunk_of(plate(np.full(50, -11), 2), RATE))
+    assert stage.centre_cm == pytest.approx((-11, 2))
+    stage.process(chunk_of(np.zeros((1, 6)), RATE))
+    assert stage.centre_cm is None
+    assert make(centre_cm=[1, 0]).centre_cm == (1, 0)
+
+
 def test_side_boundaries_count_only_when_asked_for():
     x = plate(0, SWAY)
     assert run(x)["ttb_s"].min() == 100

@@ -13,6 +13,7 @@ from reflexd.cli._tables import add_table_arguments, table_options
 from reflexd.core.recording import RecordedStream, Recording
 from reflexd.core.units import canonical
 from reflexd.drivers.files import open_recording
+from reflexd.drivers.files.names import tidy_unit
 
 _WIDTH = 100
 _MOST_LABELS = 30
@@ -42,7 +43,7 @@ def summary(recording: Recording) -> dict[str, Any]:
             "name": stream.stage or stream.info.name,
             "rate_hz": float(stream.info.rate_hz),
             "channels": list(stream.info.channels),
-            "units": list(stream.info.units),
+            "units": [tidy_unit(unit) for unit in stream.info.units],
             "samples": stream.samples,
         }
         for stream in recording.streams
@@ -86,7 +87,7 @@ def _stream_lines(stream: RecordedStream, start: float) -> Iterator[str]:
     yield f"  {stream.samples} samples at {pace}{span}"
     by_unit: dict[str, list[str]] = {}
     for channel, unit in zip(info.channels, info.units, strict=True):
-        by_unit.setdefault(unit, []).append(channel.replace(" ", "\xa0"))
+        by_unit.setdefault(tidy_unit(unit), []).append(channel.replace(" ", "\xa0"))
     for unit, channels in by_unit.items():
         target, factor = canonical(unit)
         shown = f"in {unit}" if target else "without a unit"

@@ -2,19 +2,24 @@
 
 import contextlib
 import itertools
+import re
 from collections.abc import Container, Sequence
 
 import numpy as np
 
 from reflexd.core.errors import InputError
 from reflexd.core.stream import Array
-from reflexd.drivers.files.numbers import clock, decimal_mark, is_missing, is_value, number
+from reflexd.drivers.files.numbers import decimal_mark, is_missing, is_value, number, tidy
 from reflexd.drivers.files.sheet import Sheet, filled, split
 from reflexd.drivers.files.text import settle
 
 Column = Array | list[str]
 """Numbers, or the cells of a column of text."""
 
+_MEASUREMENT = re.compile(
+    r"[-+(]?(?!\d+\.\d+\.\d{4})[\d.,]+(?:[eE][-+]?\d+)?[-)]?(?: ?[^\d\s:]{1,6})?"
+)
+"""What is meant as a number, though perhaps in a form that has to be refused: `(1.5)`, `2 N`."""
 _SAMPLED = 50
 _MAX_FOOTER_LINES = 20
 
@@ -25,7 +30,9 @@ def read_columns(
     """Every column. A row may end before the `optional` ones, which may also mix in text."""
     rows = _without_footer(sheet, optional, warnings)
     width = len(sheet.header)
-    cells = (cell for row in rows for cell in split(row, sheet.separator))
+    comma = '"' if sheet.separator == "," else ","
+    marked = (row for row in rows if "." in row or comma in row)
+    cells = (cell for row in marked for cell in split(row, sheet.separator))
     decimal = decimal_mark(cells, stated)
     if (plain := _plain(rows, sheet.separator, decimal, width)) is not None:
         return list(plain.T)
@@ -93,8 +100,7 @@ def _column(sheet: Sheet, i: int, cells: list[str], decimal: str, may_be_text: b
         with contextlib.suppress(ValueError):
             return np.array(cells, dtype=float)
     sample = list(itertools.islice((cell for cell in cells if not is_missing(cell)), _SAMPLED))
-    texts = sum(not is_value(cell) or clock(cell) is not None for cell in sample)
-    if 2 * texts > len(sample):
+    if 2 * sum(not _MEASUREMENT.fullmatch(tidy(cell)) for cell in sample) > len(sample):
         return cells
     values = [number(cell, decimal) for cell in cells]
     if None not in values:

@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+import unicodedata
 from dataclasses import replace
 from pathlib import Path
 
@@ -38,6 +39,14 @@ def add_events_beside(recording: Recording, path: Path, options: TableOptions) -
     with located(str(beside)):
         listed = read_events(beside, options, length_s)
     warnings = recording.warnings
+    if untimed := sum(math.isnan(event.t) for event in listed):
+        warnings += (f"{beside.name}: events without an onset were left out: {untimed}.",)
+        listed = [event for event in listed if not math.isnan(event.t)]
+    spellings: dict[str, str] = {}
+    for label in dict.fromkeys(event.label for event in listed):
+        folded = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+        if (other := spellings.setdefault(folded, label)) != label:
+            warnings += (f'{beside.name}: "{other}" and "{label}" count as different events.',)
     if outside := sum(not -_SAME_S <= event.t <= length_s + 1 for event in listed):
         warnings += (
             f"{beside.name}: {outside} of {len(listed)} events lie outside the recording's "
@@ -64,7 +73,7 @@ def _beside(path: Path) -> Path | None:
 
 
 def read_events(path: Path, options: TableOptions, length_s: float = math.inf) -> list[Event]:
-    """Onsets as listed. An onset beyond `length_s` shows that `7,120` has a decimal comma."""
+    """Onsets as listed, NaN for n/a. In a recording shorter than 7120 s, `7,120` is 7.12."""
     text = read_text(path, options.encoding)
     lines = content(text)
     if not lines:
@@ -79,12 +88,16 @@ def read_events(path: Path, options: TableOptions, length_s: float = math.inf) -
         scales, rows = [TIME_UNITS[unit]] * len(timed), rows[1:]
     if not labels and rows:
         raise InputError('it has no column "trial_type". Add one that names each event.')
-    cells = (row[i] for _, row in rows for i in timed)
-    decimal = decimal_mark(cells, options.decimal, (length_s + 1) / scales[0])
+    below = (length_s + 1) / scales[0]
+    # Each column's own cells tell first, then the other's.
+    decimals = [
+        decimal_mark((row[i] for i in (own, *timed) for _, row in rows), options.decimal, below)
+        for own in timed
+    ]
 
     events = []
     for line, row in rows:
-        values = [number(row[i], decimal) for i in timed]
+        values = [number(row[i], mark) for i, mark in zip(timed, decimals, strict=True)]
         for i, value in zip(timed, values, strict=True):
             if value is None or math.isinf(value) or (i == timed[0] and not row[i]):
                 raise InputError(
@@ -93,9 +106,8 @@ def read_events(path: Path, options: TableOptions, length_s: float = math.inf) -
                 )
         onset, *duration = [(v or 0.0) * scale for v, scale in zip(values, scales, strict=True)]
         label = next((row[i] for i in labels if row[i] and row[i].casefold() != "n/a"), "n/a")
-        if not math.isnan(onset):
-            length = duration[0] if duration and duration[0] > 0 else 0.0
-            events.append(Event(onset, tidy_name(text.certain(label)), length))
+        length = duration[0] if duration and duration[0] > 0 else 0.0
+        events.append(Event(onset, tidy_name(text.certain(label)), length))
     return events
 
 

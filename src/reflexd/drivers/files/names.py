@@ -18,9 +18,18 @@ TIME_UNITS = {
     }.items()
     for spelling in spellings.split()
 }
+TIME_NAME = re.compile(
+    r"(?!tms$)(?:(?:abs|lsl|unix|elapsed|sample|date)[ _]?)?"
+    r"(?:t|time(?:[ _]?stamps?)?|times|zeit|temps|tiempo|tempo|tijd|elapsed)"
+    rf"(?:[ _/,-]*(?:in )?({'|'.join(TIME_UNITS)}))?"
+)
+_USUAL = ("V", "mV", "nV", "kN", "N·cm", "N·mm", "g", "mg", "deg/s", "deg", "cm", "mm")
+_SPELLINGS = {units.canonical(unit): unit for unit in _USUAL}
+_WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d\u3010\u3011", "()[][]")
 _OTHER_UNITS = {"%", "hz", "°c", "ut", "µt", "μt", "a.u.", "au", "counts", "kg", "pa", "kpa", "m/s"}
 _BRACKETED = re.compile(r"(.+?)[\s_]*(?:\[([^\[\]]*)\]|\(([^()]*)\))")
 _JOINT = re.compile(r"\s+in\s+|\s*[,/]\s*|[\s_]+")
+_LONGEST_UNIT = 32
 # One letter at the end of a name is a unit only on a channel that could measure it.
 _MEASURED_BY = {
     "g": re.compile(r"acc|^a[_ ]?[xyz]$"),
@@ -42,14 +51,14 @@ def tidy_name(name: str) -> str:
 
 
 def tidy_unit(unit: str) -> str:
-    """One spelling for a unit that needs no conversion; any other stays as it is."""
+    """The usual spelling of a known unit. Nothing is converted."""
     canonical, factor = units.canonical(unit)
-    return canonical if factor == 1 else unit.strip()
+    return canonical if factor == 1 else _SPELLINGS.get((canonical, factor), unit.strip())
 
 
 def split_unit(header: str) -> tuple[str, str]:
     """`Fx[N]`, `Fx (N)`, `Fx, N`, `Fx/N` and `Fx_N` all give ("Fx", "N")."""
-    header = tidy_name(header)
+    header = tidy_name(header).translate(_WIDE_BRACKETS)
     if found := _BRACKETED.fullmatch(header):
         name, square, round_ = found.groups()
         unit = round_ if square is None else square
@@ -57,6 +66,8 @@ def split_unit(header: str) -> tuple[str, str]:
             return name, unit.strip()
         return header, ""
     for joint in _JOINT.finditer(header):
+        if len(header) - joint.end() > _LONGEST_UNIT:
+            continue
         name, rest = header[: joint.start()], header[joint.end() :]
         rest = {"ms2": "m/s2", "mps2": "m/s2", "rads": "rad/s"}.get(rest.casefold(), rest)
         measured_by = _MEASURED_BY.get(rest.casefold())

@@ -52,6 +52,8 @@ def number(cell: str, decimal: str) -> float | None:
 
 def is_value(cell: str) -> bool:
     """Whether a cell holds a number under either decimal mark, or a time of day."""
+    if _PLAIN.fullmatch(cell):
+        return True
     return not is_missing(cell) and (
         number(cell, ".") is not None or number(cell, ",") is not None or clock(cell) is not None
     )

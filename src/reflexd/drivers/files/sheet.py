@@ -1,23 +1,26 @@
 """Finds the separator, the header and the rows of a text table."""
 
 import csv
+import itertools
 import re
+import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from reflexd.core.errors import InputError
 from reflexd.drivers.files.limits import check_stream
-from reflexd.drivers.files.names import is_unit
+from reflexd.drivers.files.names import TIME_NAME, is_unit, split_unit
 from reflexd.drivers.files.numbers import is_missing, is_value
 from reflexd.drivers.files.text import Text, settle
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
 MAX_TITLE_LINES = 200
 _SAMPLED_ROWS = 8
-_SAMPLED_CELLS = 32
+_SAMPLED_CELLS = 12
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-_BLANK = ' \t,;|"\xa0'
-_COMMENT = ("#", "%", "//")
+_BLANK = ' \t,;|"`\xa0'
+_COMMENT = re.compile(r"\s*(?:%|//|#(?!N/A|NV\b|[A-Z/0]+[!?]|#*[\t;,|]))")
+"""Not a spreadsheet's error value, and not a column that is headed "#"."""
 
 
 @dataclass(frozen=True)
@@ -61,17 +64,18 @@ def content(text: Text) -> list[tuple[int, str]]:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip().startswith(_COMMENT) and not line.upper().startswith("#N/A")
+    return bool(_COMMENT.match(line))
 
 
 def uncommented(line: str) -> str:
-    return line.lstrip("#%/ ") if is_comment(line) and line[1:2] not in "\t;,|" else line
+    return line.lstrip("#%/ ") if is_comment(line) else line
 
 
 def find_sheet(text: Text, stated: str | None) -> Sheet:
     lines = content(text)
     top = [line for _, line in lines[: MAX_TITLE_LINES + _SAMPLED_ROWS]]
-    layouts = {mark: _layout(top, mark) for mark in _candidates(stated)}
+    marks = [m for m in _candidates(stated) if m == " " or any(m in line for line in top)]
+    layouts = {mark: _layout(top, mark) for mark in dict.fromkeys([*marks, _candidates(stated)[0]])}
     separator = max(layouts, key=lambda mark: layouts[mark][0])
     _, first, above = layouts[separator]
     if first is None:
@@ -84,6 +88,9 @@ def find_sheet(text: Text, stated: str | None) -> Sheet:
     if above:
         header = filled(split(uncommented(top[above[0]]), separator))
         header = _rejoined(header) if separator == " " else header
+        counted = [split(line, separator)[0].strip() for line in top[first:][:2]] == ["1", "2"]
+        if counted and len(header) == width - 1:  # R writes no header for its row names.
+            header = ["", *header]
     if len(above) > 1:
         units = [cell.strip("[]() -=_:+") for cell in filled(split(top[above[1]], separator))]
     check_stream("table", len(header) - 1, 0)
@@ -113,7 +120,7 @@ def _candidates(stated: str | None) -> Sequence[str]:
 
 
 def _share(cells: Sequence[str], test: Callable[[str], bool]) -> float:
-    stated = [cell for cell in cells if not is_missing(cell)][:_SAMPLED_CELLS]
+    stated = list(itertools.islice(itertools.filterfalse(is_missing, cells), _SAMPLED_CELLS))
     return sum(map(test, stated)) / len(stated) if stated else 0.0
 
 
@@ -121,22 +128,25 @@ def _layout(top: Sequence[str], mark: str) -> tuple[tuple[float, ...], int | Non
     """How well a separator fits, where the rows begin, and where the header and its units are."""
     rows = [filled(split(uncommented(line), mark)) for line in top]
     shares = [
-        0.0 if is_comment(line) else _share(cells, is_value)
+        0.0 if is_comment(line) or _numbers_channels(cells) else _share(cells, is_value)
         for line, cells in zip(top, rows, strict=True)
     ]
     numeric = [i for i, share in enumerate(shares) if share >= 0.5]
     if not numeric:
         return (0,), None, []
-    # Titles such as "Rate,100" hold numbers too: the rows begin where the last ones' shape does.
+    # Titles such as "Rate,100" hold numbers too: the last rows tell the table's width.
     widths = sorted(len(rows[i]) for i in numeric[-_SAMPLED_ROWS:])
     width = widths[len(widths) // 2]
     headers = [
         i
         for i in range(numeric[-1])
-        if shares[i] < 0.5 and 2 * len(rows[i]) > width and _heads(rows, i, shares, numeric[-1])
+        if shares[i] < 0.5
+        and (2 * len(rows[i]) > width or _names_time(rows[i]))
+        and _share(rows[i], is_value) < 1
+        and not _underlines(rows, i)
     ]
-    fitting = [i for i in headers if len(_rejoined(rows[i])) >= width or len(rows[i]) == width]
-    header = _lowest_of_first_block(fitting or headers, rows, shares, width)
+    fitting = [i for i in headers if len(rows[i]) >= width]
+    header = _nearest(fitting or headers, rows, shares, width)
     if header is None:
         first = next(i for i in numeric if len(rows[i]) >= width)
         above = []
@@ -144,23 +154,33 @@ def _layout(top: Sequence[str], mark: str) -> tuple[tuple[float, ...], int | Non
         above = [header, header + 1] if _is_units(rows[header + 1]) else [header]
         first = above[-1] + 1
     sample = [i for i in numeric if i >= first][:_SAMPLED_ROWS]
-    cells = sum(shares[i] for i in sample) / max(len(sample), 1)
+    cells = statistics.median_high([shares[i] for i in sample] or [0.0])
     named = len(_rejoined(rows[above[0]]) if mark == " " else rows[above[0]]) if above else 0
     fits = bool(above) and width <= named <= 2 * width
     return (1 + cells * (1 + fits), width > 1 and (fits or not above)), first, above
 
 
-def _heads(rows: Sequence[list[str]], i: int, shares: Sequence[float], last: int) -> bool:
-    """Whether rows of numbers follow this line, perhaps after its units or a rule."""
-    if _is_rule(rows[i]) or (i and _is_units(rows[i]) and len(rows[i - 1]) >= len(rows[i])):
-        return False
-    return any(share >= 0.5 for share in shares[i + 1 : last + 1])
+def _names_time(cells: Sequence[str]) -> bool:
+    words = (cell for cell in cells[:2] if cell[:1].isalpha())
+    return any(TIME_NAME.fullmatch(split_unit(cell)[0].casefold()) for cell in words)
 
 
-def _lowest_of_first_block(
+def _numbers_channels(cells: Sequence[str]) -> bool:
+    """A header such as `time,1,2,3`."""
+    return _names_time(cells[:1]) and all(
+        cell.isdigit() or not is_value(cell) for cell in cells[1:]
+    )
+
+
+def _underlines(rows: Sequence[list[str]], i: int) -> bool:
+    """Whether this line is a rule, or the units of the line above."""
+    return _is_rule(rows[i]) or (i > 0 and _is_units(rows[i]) and len(rows[i - 1]) >= len(rows[i]))
+
+
+def _nearest(
     headers: Sequence[int], rows: Sequence[list[str]], shares: Sequence[float], width: int
 ) -> int | None:
-    """The last candidate above the first row that is all the table's width and begins a number."""
+    """The last candidate above the first full row of numbers."""
     if not headers:
         return None
     start = next(
@@ -172,9 +192,8 @@ def _lowest_of_first_block(
         len(rows),
     )
     above = [i for i in headers if i < start]
-    # A comment between the header and the rows may be as wide, but rarely exactly.
-    exact = [i for i in above if len(rows[i]) == width]
-    return (exact or above)[-1]
+    # A comment between the header and the rows may be as wide, but it names no time.
+    return max(above, key=lambda i: (len(rows[i]) == width, _names_time(rows[i]), i))
 
 
 def _is_rule(cells: Sequence[str]) -> bool:

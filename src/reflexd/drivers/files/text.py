@@ -1,17 +1,19 @@
 """From the bytes of a text file to its lines."""
 
-import codecs
 import gzip
 import re
 from pathlib import Path
 from typing import NamedTuple
 
 from reflexd.core.errors import InputError
+from reflexd.core.stream import MAX_CHANNELS
 from reflexd.core.text import marked_encoding
-from reflexd.drivers.files.limits import MAX_LINE_CHARS, MAX_TEXT_BYTES
+from reflexd.drivers.files.limits import MAX_LINE_CHARS, MAX_TEXT_BYTES, check_stream
 
 _HEAD_BYTES = 8 * MAX_LINE_CHARS
 _INVISIBLE = ("\ufeff", "\u200b", "\u200e", "\u200f", "\x1a")
+_PADDING = re.compile(r'(?<!\0)\0{1,64}(?=[\t,;"\r\n])')
+"""Fixed-width exports fill cells with NUL. A longer run is damage."""
 # Every Windows code page for a Latin script, and ISO 8859-1, agree on these.
 _SAME_EVERYWHERE = str.maketrans("", "", "µ°²·\xa0")
 
@@ -56,18 +58,23 @@ def read_text(path: Path, encoding: str | None) -> Text:
     text, guessed = _decode(raw, marked, encoding)
     for mark in _INVISIBLE:
         text = text.replace(mark, "")
-    return Text(_split(text.rstrip("\0")), guessed)
+    if "\0" in text:
+        text = _PADDING.sub("", text.rstrip("\0"))
+    return Text(_split(text), guessed)
 
 
 def _require_text(head: str) -> None:
     if head.startswith(("PK\x03\x04", "\xd0\xcf\x11\xe0")):
         raise InputError("it is a spreadsheet or an archive. Save the table in it as CSV.")
-    if re.search("[\0-\x08]", head[:4096].rstrip("\0")):
+    if re.search("[\0-\x08]", _PADDING.sub("", head.rstrip("\0"))[:4096]):
         raise InputError(
             "its format is not one that reflexd reads: XDF, EDF, BDF, BrainVision, FIF, EEGLAB, "
             "C3D or a text table. Export it as one of these, with the usual extension."
         )
-    _split(head)
+    for line in _split(head)[-2:]:
+        # A rough count, with room for times and markers: the exact one needs the whole file.
+        cells = line.count("\t") or line.count(";") or line.count(",")
+        check_stream("table", cells if cells > 2 * MAX_CHANNELS else 0, 0)
 
 
 def _split(text: str) -> list[str]:
@@ -84,7 +91,6 @@ def _split(text: str) -> list[str]:
 def _decode(raw: bytes, marked: str | None, encoding: str | None) -> tuple[str, bool]:
     if encoding:
         try:
-            codecs.decode(b"", encoding)
             b"1234".decode(encoding, "replace")
         except (LookupError, ValueError) as error:
             raise InputError(

@@ -1,6 +1,5 @@
 """A table's time column: finding it, its unit, and the rate and the gaps that it shows."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,17 +11,12 @@ from reflexd.core.recording import TableOptions
 from reflexd.core.stream import Array
 from reflexd.drivers.files.columns import Column
 from reflexd.drivers.files.limits import check_stream
-from reflexd.drivers.files.names import TIME_UNITS, distinct, tidy_name
+from reflexd.drivers.files.names import TIME_NAME, TIME_UNITS, distinct, tidy_name
 from reflexd.drivers.files.numbers import clock
 from reflexd.drivers.files.sheet import Sheet
 from reflexd.drivers.files.text import settle
 from reflexd.drivers.files.timing import even_times, nominal_rate, period_of
 
-_TIME = re.compile(
-    r"(?!tms$)(?:(?:abs|lsl|unix|elapsed|sample|date)[ _]?)?"
-    r"(?:t|time(?:[ _]?stamps?)?|times|zeit|temps|tiempo|tempo|tijd|elapsed)"
-    rf"(?:[ _/,-]*(?:in )?({'|'.join(TIME_UNITS)}))?"
-)
 _SLOWEST_BARE_S = 0.2
 """Without a unit, a longer step could as well be in milliseconds."""
 
@@ -42,7 +36,7 @@ def find_time(
     for i, name in enumerate(folded):
         if name in TIME_UNITS and len(name) > 3:
             found[i] = name
-        elif match := _TIME.fullmatch(name):
+        elif match := TIME_NAME.fullmatch(name):
             found[i] = match[1] or units[i].casefold()
     if options.time_column is None:
         # A lone "T" is more often a temperature, so it counts only if nothing else does.

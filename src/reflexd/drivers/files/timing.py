@@ -37,12 +37,13 @@ def nominal_rate(t: Array, period: float) -> float:
     """The rate that the device was set to, as far as its timestamps tell."""
     rate = 1 / period
     whole = round(rate)
-    if whole and abs(whole / rate - 1) * len(t) < max(0.25, 0.001 * rate):
+    is_whole = whole and abs(whole / rate - 1) * len(t) < max(0.25, 0.001 * rate)
+    is_steady = _is_steady(np.diff(t), period)
+    common = min(_COMMON_RATES_HZ, key=lambda common: abs(common / rate - 1))
+    is_common = abs(common / rate - 1) < (0.005 if is_steady else max(0.005, 1 / len(t)))
+    if is_whole and (is_steady or not is_common):
         return float(whole)
-    for common in _COMMON_RATES_HZ:
-        if abs(common / rate - 1) < 0.005:
-            return float(common)
-    return float(f"{rate:.6g}")
+    return float(common) if is_common else float(f"{rate:.6g}")
 
 
 def even_times(t: Array, rate_hz: float) -> tuple[Array, int]:
@@ -131,7 +132,15 @@ def _line(t: Array, period: float) -> tuple[float, float]:
     """The start and the period that fit best. A short run keeps the period given."""
     index = np.arange(len(t))
     since = t - t[0]
-    if len(t) > 2 and len(t) * period > _CATCH_UP_S:
+    blocks = min(int(len(t) * period / _CATCH_UP_S), len(t) // 8)
+    if blocks >= 6:  # Through the promptest samples, which no burst or stall has moved.
+        size, half = len(t) // blocks, blocks // 2
+        for _ in range(3):
+            late = (since - period * index)[: blocks * size].reshape(blocks, size)
+            prompt = late.argmin(axis=1) + size * np.arange(blocks)
+            first, second = prompt[:-half], prompt[half:]
+            period = float(np.median((since[second] - since[first]) / (second - first)))
+    elif len(t) > 2 and len(t) * period > _CATCH_UP_S:
         centred = index - index.mean()
         period = float(centred @ since / (centred @ centred))
     return float(t[0] + np.median(since - period * index)), period
@@ -148,5 +157,6 @@ def _smoothed(t: Array, period: float, rate_hz: float) -> Array:
     if spans < 3 or len(t) < 30 * spans:
         return line
     centres = [part.mean() for part in np.array_split(index, spans)]
-    drift = [np.median(part) for part in np.array_split(t - line, spans)]
-    return line + np.interp(index, centres, drift)
+    prompt = [np.percentile(part, 5) for part in np.array_split(t - line, spans)]
+    followed = line + np.interp(index, centres, prompt)
+    return followed + np.median(t - followed)

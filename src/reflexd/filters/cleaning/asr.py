@@ -57,12 +57,12 @@ class Asr(Stage[AsrSettings]):
 
     def __init__(self, settings: AsrSettings, info: StreamInfo) -> None:
         super().__init__(settings, info)
-        contract, arrays = load_arrays(settings.model)
-        self.uses = contract.bind("asr", info, settings.model)
+        self.contract, arrays = load_arrays(settings.model)
+        self.uses = self.contract.bind("asr", info, settings.model)
         require_trained_channels(settings, info, self.uses)
         self.output = info.select(self.uses)
         for key in ("highpass_hz", "window_ms"):
-            if (trained := contract.details.get(key)) != getattr(settings, key):
+            if (trained := self.contract.details.get(key)) != getattr(settings, key):
                 raise SettingError(key, f"{settings.model} was trained with {trained}. {RETRAIN}")
         width, rate_hz = len(self.uses), info.rate_hz
         sections, self.delay_s = highpass(settings.highpass_hz, rate_hz)

@@ -47,8 +47,8 @@ class Ica(Stage[IcaSettings]):
 
     def __init__(self, settings: IcaSettings, info: StreamInfo) -> None:
         super().__init__(settings, info)
-        contract, arrays = load_arrays(settings.model)
-        self.uses = contract.bind("ica", info, settings.model, any_rate=True)
+        self.contract, arrays = load_arrays(settings.model)
+        self.uses = self.contract.bind("ica", info, settings.model, any_rate=True)
         require_trained_channels(settings, info, self.uses)
         self.output = info.select(self.uses)
         numbers = arrays["ocular"] if settings.remove is None else settings.remove

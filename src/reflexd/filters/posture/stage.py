@@ -1,12 +1,22 @@
 """The `posture` stage, after Goel et al. 2022."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from reflexd.core.errors import SettingError
 from reflexd.core.stage import Stage, StageSettings
 from reflexd.core.stream import Array, Chunk, Event, StreamInfo
-from reflexd.filters.posture.kernel import OUTPUTS, STATE_SIZE, measure
+from reflexd.filters.posture.kernel import (
+    CENTRE_AP,
+    CENTRE_ML,
+    FILTERED,
+    OUTPUTS,
+    STATE_SIZE,
+    STOOD,
+    measure,
+)
 from reflexd.filters.posture.plates import Plate, PlateSettings, plate_of
 from reflexd.filters.sections import butterworth, group_delay_s, require_below_nyquist
 
@@ -89,6 +99,13 @@ class Posture(Stage[PostureSettings]):
         self._empty = np.zeros((max(round(_TARE_S * rate_hz), 1), len(self._picks)))
         self._gathered = 0
 
+    @property
+    def centre_cm(self) -> tuple[float, float] | None:
+        """The middle of the boundaries as (AP, ML). None while it is not known."""
+        if self.settings.centre_cm or not self._state[STOOD]:
+            return self.settings.centre_cm
+        return float(self._state[CENTRE_AP]), float(self._state[CENTRE_ML])
+
     def process(self, chunk: Chunk) -> Chunk:
         y = np.empty((len(chunk.t), len(OUTPUTS)))
         if self._tare_from is None:
@@ -129,6 +146,10 @@ class Posture(Stage[PostureSettings]):
         # The tare outlives a gap: by then somebody may be standing on the plate.
         self._state[:] = 0
         self._gathered = 0
+
+    def recover(self, inputs: Sequence[int]) -> None:
+        # The stance is kept: a plate that reads exact zeros while empty recovers in mid-step.
+        self._state[FILTERED] = self._gathered = 0
 
     def on_marker(self, event: Event) -> None:
         if self.settings.tare and event.label == TARE_MARKER:
