@@ -185,7 +185,7 @@ def test_a_silent_source_has_no_good_channels(lab, browser):
     browser.wait("#state.bad", "degraded")
     browser.wait("[data-stream=eeg] .state.bad", "silent")
     browser.wait("[data-trigger=go] .state.bad", "held: silent")
-    browser.wait(".events tr", "eegsilent")
+    browser.wait(".events tr", "eeg silent")
     assert browser.texts("[data-stream=eeg] .chip.good") == []
     assert metrics(lab)['reflexd_source_live{source="eeg"}'] == 0
 

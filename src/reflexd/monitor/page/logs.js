@@ -1,18 +1,19 @@
 // The latest detections and events, newest first.
 
 import { element, number, words } from "./dom.js";
-import { routine } from "./triggers.js";
+import { toneOf } from "./triggers.js";
 
 const GOOD_NEWS = ["connected", "recovered", "ready", "armed", "reloaded", "recording"];
 
 function detectionCells({ name, withheld, t_sent, t_sample }) {
-  const tone = !withheld ? "good" : routine(withheld) ? "dim" : "warn";
-  const fate = withheld ? `withheld: ${words(withheld)}` : "sent";
-  return [[name], [fate, tone], [`${number((t_sent - t_sample) * 1000)} ms`, "dim"]];
+  const fate = !withheld ? "sent" : withheld === "advisory" ? "detected" : `withheld: ${words(withheld)}`;
+  const age = `${number((t_sent - t_sample) * 1000)} ms`;
+  return [element("td", "", name), element("td", toneOf(withheld), fate), element("td", "dim", age)];
 }
 
 function eventCells({ source, kind, detail }) {
-  return [[source], [words(kind), GOOD_NEWS.includes(kind) ? "" : "warn"], [detail, "dim"]];
+  const what = element("span", GOOD_NEWS.includes(kind) ? "" : "warn", `${source} ${words(kind)}`);
+  return [element("td", "", what, " ", element("span", "dim", detail))];
 }
 
 class LogPanel {
@@ -34,8 +35,7 @@ class LogPanel {
     this.latest = latest;
     const rows = messages.toReversed().map((message) => {
       const time = new Date(Date.now() - (view.now - message.t_sent) * 1000).toTimeString().slice(0, 8);
-      const cells = [[time, "dim"], ...this.cells(message)];
-      return element("tr", "", ...cells.map(([text, tone]) => element("td", tone, text)));
+      return element("tr", "", element("td", "dim", time), ...this.cells(message));
     });
     this.body.replaceChildren(...(rows.length ? rows : [element("tr", "", element("td", "dim", "None yet."))]));
   }

@@ -36,7 +36,7 @@ export class PlatePanel {
   update(view) {
     const place = this.place(view);
     if (!place) {
-      say(this.reading, view.live ? "nobody standing, or no signal" : "unknown", "reading dim");
+      say(this.reading, view.live ? "nobody standing, or no recent signal" : "unknown", "reading dim");
       say(this.detail, "\u00a0");
       return;
     }

@@ -94,7 +94,7 @@ export class Timeline extends Sheet {
     history.each(channel, this.since, (t, low, high, follows) => {
       const [first, second] = previous > (low + high) / 2 ? [high, low] : [low, high];
       pen[follows ? "lineTo" : "moveTo"](this.x(t), y(first));
-      pen.lineTo(this.x(t) + 0.2, y(second));
+      if (!follows || y(low) - y(high) > 0.7) pen.lineTo(this.x(t) + 0.2, y(second));
       previous = second;
     });
     pen.strokeStyle = COLOUR.trace;

@@ -3,19 +3,19 @@
 import { element, joined, number, own, say, words } from "./dom.js";
 import { COLOUR, Timeline, onScreen } from "./plot.js";
 
-const LEFT_PX = 62;
+const LEFT_PX = 80;
 
 function rule({ signal, above, below, of, need, within_ms, in_order }) {
-  if (of) return `${need} of ${of.join(", ")} within ${within_ms} ms${in_order ? ", in order" : ""}`;
+  if (of) return `${need} of ${of.join(", ")} in ${within_ms} ms${in_order ? ", in order" : ""}`;
   return below === null ? `${signal} above ${above}` : `${signal} below ${below}`;
 }
 
-// Withholding for these reasons is what the rig asks for.
-export const routine = (reason) => reason === "advisory" || reason === "refractory";
+// Withholding an advisory or a refractory detection is what the rig asks for, and no warning.
+export const toneOf = (withheld) => (!withheld ? "good" : { advisory: "text", refractory: "dim" }[withheld] ?? "warn");
 
 function mark(sheet, { t_sample, withheld }, y) {
-  const colour = !withheld ? COLOUR.good : routine(withheld) ? COLOUR.dim : COLOUR.warn;
-  sheet.dot(sheet.x(t_sample), y, 3.5, colour, !withheld);
+  const counted = !withheld || withheld === "advisory";
+  sheet.dot(sheet.x(t_sample), y, withheld ? 2.5 : 3.5, COLOUR[toneOf(withheld)], counted);
 }
 
 export class TriggerPanel {
@@ -26,6 +26,7 @@ export class TriggerPanel {
     this.canvas = element("canvas");
     this.canvas.role = "img";
     this.canvas.ariaLabel = `${name}: ${rule(settings)}`;
+    this.reading = element("p", "reading");
     this.latency = element("p", "latency");
     this.bar = element("div", "bar", element("i"), element("i"), element("i"));
     this.spread = element("small", "dim");
@@ -35,7 +36,7 @@ export class TriggerPanel {
       "trigger",
       element("div", "", element("h3", "", name), this.state, element("small", "dim", rule(settings)), this.counts),
       element("div", "frame", this.canvas),
-      element("div", "", this.latency, this.bar, this.spread, this.controller),
+      element("div", "", this.reading, this.latency, this.bar, this.spread, this.controller),
     );
     this.root.dataset.trigger = name;
   }
@@ -44,18 +45,28 @@ export class TriggerPanel {
     return onScreen(this.canvas) ? (this.plot?.stream ?? "") : null;
   }
 
-  update({ status, heartbeat, live }) {
+  update({ status, heartbeat, live, histories, now }) {
     const { sent, withheld, latency_ms, controller_latency_ms } = status.triggers[this.name];
     const held = live && own(heartbeat.held, this.name);
     if (!live) say(this.state, "unknown", "state dim");
     else if (held) say(this.state, `held: ${words(held)}`, `state ${held === "warming_up" ? "warn" : "bad"}`);
     else if (!this.settings.actuate) say(this.state, "advisory", "state dim");
     else say(this.state, heartbeat.armed ? "active" : "disarmed", `state ${heartbeat.armed ? "good" : "dim"}`);
-    const reasons = Object.entries(withheld).map(([reason, count]) => `${count} ${words(reason)}`);
-    say(this.counts, joined(`${sent} sent`, reasons.length && `withheld: ${reasons.join(", ")}`));
+    const { advisory = 0, ...others } = withheld;
+    const reasons = Object.entries(others).map(([reason, count]) => `${count} ${words(reason)}`);
+    const done = this.settings.actuate ? `${sent} sent` : `${advisory} detected`;
+    say(this.counts, joined(done, reasons.length && `withheld: ${reasons.join(", ")}`));
+    say(this.reading, this.plot && live ? this.value(histories.get(this.plot.stream), now) : "");
     this.showLatency(latency_ms, withheld.late);
     const { count, p99 } = controller_latency_ms;
     say(this.controller, count ? `to the controller: p99 ${number(p99)} ms` : "");
+  }
+
+  value(history, now) {
+    const { channel } = this.plot;
+    const value = history.latest(channel, now);
+    const text = history.channels[channel] === "probability" && value >= 0 ? value.toFixed(2) : number(value);
+    return `${history.channels[channel]} ${text}`;
   }
 
   // The percentiles are of what was sent, and so within budget: the late ones must show too.
@@ -63,7 +74,7 @@ export class TriggerPanel {
     const { budget_ms, actuate } = this.settings;
     const tone = late ? "bad" : !count ? "dim" : p99 > 0.8 * budget_ms ? "warn" : "good";
     const summary = count ? `p99 ${number(p99)} of ${budget_ms} ms budget` : `none sent, budget ${budget_ms} ms`;
-    say(this.latency, actuate ? summary : "never sent to a controller", `latency ${count ? "" : "dim"}`);
+    say(this.latency, actuate ? summary : "never sent on its own", `latency ${count ? "" : "dim"}`);
     say(this.spread, joined(count && `p50 ${number(p50)}`, count && `max ${number(max)} ms`, late && `${late} late`));
     this.bar.hidden = !actuate;
     this.bar.className = `bar ${tone}`;
