@@ -8,20 +8,7 @@ from reflexd.analysis import parallel
 from reflexd.analysis.parallel import spread
 from reflexd.core.errors import InputError, SettingError
 from reflexd.core.fitting import Job
-
-
-def local_cluster(workers):
-    from distributed import LocalCluster
-
-    return LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        processes=False,
-        protocol="tcp",
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    )
+from tests.analysis.cluster import local_cluster
 
 
 def refuse(item):

@@ -1,10 +1,11 @@
-"""Running a job's folds in other processes through joblib, here or on a Dask cluster."""
+"""Running a job's folds in other processes: here through joblib, or on a Dask cluster."""
 
 import importlib.util
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from reflexd.core.errors import InputError, needs_extra
@@ -15,27 +16,30 @@ WORKERS_S = 120
 """A cluster behind a batch queue may take a while to get its first worker."""
 
 
+Finished = Iterable[tuple[int, Any]]
+"""Each call's number and result, as they come."""
+
+
 @contextmanager
 def spread(job: Job, jobs: int | None = None, scheduler: str | None = None) -> Iterator[Job]:
     """The job, with a `map` that uses `jobs` processes (None: one a core) or a cluster."""
     if scheduler:
         with _cluster(scheduler, job) as client:
-            yield _Pool(job, -1, client).job
+            yield _Pool(job, partial(_on_cluster, client)).job
     elif jobs == 1 or (jobs is None and not importlib.util.find_spec("joblib")):
         yield job
     else:
         with needs_extra("train", "--jobs"):
             import joblib
         count = jobs or joblib.cpu_count()
-        yield job if count == 1 else _Pool(job, count).job
+        yield job if count == 1 else _Pool(job, partial(_in_processes, count)).job
 
 
 class _Pool:
     """Counts finished items under the task that was last announced."""
 
-    def __init__(self, job: Job, jobs: int, client: Any = None) -> None:
-        self._show, self._jobs, self._client = job.progress, jobs, client
-        self._task = "working"
+    def __init__(self, job: Job, run: Callable[[Sequence["_Call"]], Finished]) -> None:
+        self._show, self._run, self._task = job.progress, run, "working"
         self.job = replace(job, progress=self._announce, map=self._map)
 
     def _announce(self, task: str, fraction: float) -> None:
@@ -43,24 +47,37 @@ class _Pool:
         self._show(task, fraction)
 
     def _map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        import joblib
-
         if len(items) < 2:
             return [function(item) for item in items]
-        # Memory-mapped arguments would be read-only, which compiled kernels refuse.
-        options: dict[str, Any] = {"backend": "loky", "max_nbytes": None}
-        if self._client:
-            options = {"backend": "dask", "client": self._client}
-        calls = (joblib.delayed(_Call(function, n, item))() for n, item in enumerate(items))
-        results: dict[int, Any] = {}
-        with joblib.parallel_config(**options), warnings.catch_warnings():
-            # Recordings are large, and a failed fold cancels the rest. Both are intended.
-            warnings.filterwarnings("ignore", "Sending large graph|.*tasks .* (cancelled|not used)")
-            jobs = min(self._jobs, len(items))
-            for number, result in joblib.Parallel(jobs, return_as="generator_unordered")(calls):
-                results[number] = result
-                self._show(self._task, len(results) / len(items))
+        results = {}
+        for number, result in self._run([_Call(function, *item) for item in enumerate(items)]):
+            results[number] = result
+            self._show(self._task, len(results) / len(items))
         return [results[number] for number in range(len(items))]
+
+
+def _in_processes(count: int, calls: Sequence["_Call"]) -> Finished:
+    import joblib
+
+    # Memory-mapped arguments would be read-only, which compiled kernels refuse.
+    pool = joblib.Parallel(
+        min(count, len(calls)), "loky", return_as="generator_unordered", max_nbytes=None
+    )
+    return pool((call, (), {}) for call in calls)
+
+
+def _on_cluster(client: Any, calls: Sequence["_Call"]) -> Finished:
+    """Not through joblib, which would keep the work here while the cluster has one worker."""
+    from distributed import as_completed
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")  # The recordings must travel.
+        futures = [client.submit(call, pure=False) for call in calls]
+    try:
+        for future in as_completed(futures):
+            yield future.result()
+    finally:
+        client.cancel(futures)
 
 
 class _Call:
@@ -76,7 +93,6 @@ class _Call:
 @contextmanager
 def _cluster(address: str, job: Job) -> Iterator[Any]:
     with needs_extra("cluster", "--scheduler"):
-        import joblib  # noqa: F401
         from distributed import Client
     try:
         client = Client(address, timeout=CONNECT_S)

@@ -94,6 +94,16 @@ def on_the_data(
             f"The events of {listed(found_in_eeg)} are N1s found in the EEG as training finds "
             "them, and no better than that labelling."
         )
+    restless = [
+        name
+        for name, target in targets.items()
+        if target.rivals and not target.cued and scores[name].false_alarms > scores[name].detected
+    ]
+    if restless:
+        found.append(
+            f"A decoder that runs continuously names a class at rest too ({listed(restless)}). "
+            "Give the stage a cue, or a class for rest, or the trigger a higher level and dwell_ms."
+        )
     for name, target in targets.items():
         score, lost = scores[name], _outside(marks[name], target)
         if score.ready_share < _MOSTLY_READY:

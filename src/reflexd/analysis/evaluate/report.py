@@ -9,13 +9,12 @@ from reflexd import __version__
 from reflexd.analysis.evaluate import figures, wording
 from reflexd.analysis.evaluate.evaluation import Evaluation, Finding
 from reflexd.analysis.evaluate.scoring import Marks, Score
-from reflexd.analysis.evaluate.verdict import HEADINGS, amount
+from reflexd.analysis.evaluate.verdict import amount
 from reflexd.analysis.page import Card, Chapter, render_html
 from reflexd.config.triggers import FusionSettings
 from reflexd.core.errors import listed
 from reflexd.core.fitting import Section
 
-_TONES = {"meets": "good", "undecided": "unsure", "alarms_only": "unsure"}
 _MOST_ERRORS = 100
 _SCORE_HEAD = ("Detected", "Median time, ms", "False alarms", "An hour")
 
@@ -26,10 +25,10 @@ def title_of(evaluation: Evaluation) -> str:
 
 def html_of(evaluation: Evaluation) -> str:
     findings = evaluation.findings
-    parts: list[Card | Section | Chapter] = [_card(name, f) for name, f in findings.items()]
+    parts: list[Card | Section | Chapter] = [*wording.cards(evaluation)]
     if evaluation.warnings:
         parts.append(Section("Bear in mind", "\n\n".join(evaluation.warnings), warning=True))
-    text = [wording.method(evaluation), *wording.accuracies(evaluation), _reading(evaluation)]
+    text = [wording.method(evaluation), _reading(evaluation)]
     parts.append(Section("How it was tested", "\n\n".join(text)))
     for name, finding in findings.items():
         parts += _evidence(evaluation, name, finding)
@@ -41,11 +40,6 @@ def html_of(evaluation: Evaluation) -> str:
     )
     parts.append(Chapter("Recordings and rig", [_recordings(evaluation), rig], folded=True))
     return render_html(title_of(evaluation), parts)
-
-
-def _card(name: str, finding: Finding) -> Card:
-    code, reason = finding.verdict
-    return Card(name, HEADINGS[code], _TONES.get(code, "bad"), wording.headline(finding), reason)
 
 
 def _reading(evaluation: Evaluation) -> str:

@@ -1,12 +1,20 @@
 """The sentences that the page and the terminal share."""
 
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from reflexd.analysis.evaluate.caveats import flaw
 from reflexd.analysis.evaluate.evaluation import Evaluation, Finding
 from reflexd.analysis.evaluate.intervals import Estimate
 from reflexd.analysis.evaluate.scope import modelled
 from reflexd.analysis.evaluate.scoring import silent_recordings
 from reflexd.analysis.evaluate.verdict import HEADINGS, amount
+from reflexd.analysis.page import Card
 from reflexd.core.errors import listed, printable
 
+_TONES = {"meets": "good", "undecided": "unsure", "alarms_only": "unsure"}
 _LEFT_OUT = {
     "person": "people that it left out",
     "run": "runs that it left out",
@@ -76,18 +84,38 @@ def headline(finding: Finding) -> list[tuple[str, str, str]]:
     return rows
 
 
-def accuracies(evaluation: Evaluation) -> list[str]:
-    return [
-        f"{checked.stage}: {checked.sections[0].text}"
-        for checked in evaluation.checks
-        if checked.sections and "by_person" in checked.sections[0].data
+def cards(evaluation: Evaluation) -> list[Card]:
+    """One for each decoder, and one for each trigger."""
+    found = [
+        _decoder(evaluation, stage, sections[0].data)
+        for stage, _, sections in evaluation.checks
+        if sections and "by_person" in sections[0].data
     ]
+    for name, finding in evaluation.findings.items():
+        code, reason = finding.verdict
+        found.append(Card(name, HEADINGS[code], _TONES.get(code, "bad"), headline(finding), reason))
+    return found
+
+
+def _decoder(evaluation: Evaluation, stage: str, data: Mapping[str, Any]) -> Card:
+    accuracy, trials = Estimate(data["accuracy"], *data["interval"]), np.sum(data["confusion"])
+    figures = [
+        (f"{accuracy.value:.0%}", "accuracy", f"{trials} trials; CI {percent_range(accuracy)}"),
+        (f"{data['chance']:.0%}", "by chance", f"p = {data['p']:.2g}"),
+    ]
+    title, rig = f"Decoder {stage}", evaluation.rig
+    if void := flaw(rig.upstream([stage]), evaluation.takes, evaluation.plan, evaluation.checks):
+        return Card(title, HEADINGS[void.code], "bad", figures, void.reason)
+    text = "This is its likeliest class at the end of each trial, before any threshold."
+    if data["p"] > 0.05:
+        return Card(title, HEADINGS["chance"], "bad", figures, text)
+    return Card(title, "Above chance", "good", figures, text)
 
 
 def summary(evaluation: Evaluation) -> str:
-    lines = [method(evaluation), *accuracies(evaluation)]
-    for name, finding in evaluation.findings.items():
-        lines += ["", f"{name}: {HEADINGS[finding.verdict.code]}. {finding.verdict.reason}"]
-        lines += [f"  {value:>7} {what} ({detail})" for value, what, detail in headline(finding)]
-    lines += ["", *(f"Warning: {warning}" for warning in evaluation.warnings)]
+    lines = []
+    for card in cards(evaluation):
+        lines.append(f"{card.title}: {card.verdict}. {card.text}")
+        lines += [*(f"  {value:>7} {what} ({detail})" for value, what, detail in card.figures), ""]
+    lines += [method(evaluation), *(f"Warning: {warning}" for warning in evaluation.warnings)]
     return "\n".join(map(printable, lines))

@@ -1,0 +1,10 @@
+import pytest
+
+from reflexd.analysis.evaluate import figures
+from tests.analysis.evaluate.lab import lab  # noqa: F401
+
+
+@pytest.fixture(autouse=True)
+def no_plots(monkeypatch):
+    """They take most of the time, and the command's tests draw them."""
+    monkeypatch.setattr(figures, "draw", lambda finding, goals: None)
