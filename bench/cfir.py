@@ -3,6 +3,7 @@
 import re
 import sys
 import time
+import timeit
 from collections.abc import Callable
 
 import numba
@@ -12,7 +13,7 @@ from scipy.signal import lfilter
 from reflexd.core.stream import Chunk, StreamInfo, default_labels
 from reflexd.filters.envelope import Envelope, EnvelopeSettings
 from reflexd.filters.envelope.design import Grid, cfir
-from reflexd.filters.envelope.fir import convolve
+from reflexd.filters.envelope.fir import look_ahead
 
 SETTINGS = EnvelopeSettings(kind="envelope", input=("eeg",))
 LEAST_SPEEDUP = 3
@@ -38,15 +39,10 @@ def scipys(taps: np.ndarray, x: np.ndarray) -> Callable[[], None]:
 
 
 def seconds_each(steps: list[Callable], rounds: int = 9, round_s: float = 0.02) -> np.ndarray:
-    """The median time of one call of each, in alternation."""
-    times = np.empty((rounds, len(steps)))
-    for row in times:
-        for column, step in enumerate(steps):
-            calls, start = 0, time.perf_counter()
-            while (elapsed := time.perf_counter() - start) < round_s:
-                step()
-                calls += 1
-            row[column] = elapsed / calls
+    """The median processor time of one call of each, in alternation."""
+    timers = [timeit.Timer(step, timer=time.thread_time) for step in steps]
+    calls = [max(4, round(round_s / (timer.timeit(8) / 8))) for timer in timers]
+    times = [[t.timeit(n) / n for t, n in zip(timers, calls, strict=True)] for _ in range(rounds)]
     return np.median(times, axis=0)
 
 
@@ -81,7 +77,7 @@ def at_scale() -> bool:
 
 def vectorised() -> bool:
     # Code that came from the cache cannot be inspected.
-    fresh = numba.jit(convolve.signatures[0], **convolve.targetoptions)(convolve.py_func)
+    fresh = numba.jit(look_ahead.signatures[0], **look_ahead.targetoptions)(look_ahead.py_func)
     found = PACKED_MULTIPLY.findall(fresh.inspect_asm(fresh.signatures[0]))
     print(f"Packed multiplications in the kernel: {len(found)} ({', '.join(sorted({*found}))}).")
     return bool(found)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from reflexd.core.errors import SettingError
+from reflexd.filters.envelope.fir import Fir
 from tests.filters.envelope import reference
 from tests.filters.envelope.support import make
 from tests.support.contract import check_contract, chunk_of
@@ -27,6 +28,16 @@ def test_real_eeg_on_100_mv_scores_as_the_reference_does_without_it(data, delay_
 def test_contract(rate):
     chunk = chunk_of(noise(3 * rate, 3) + 1e5, rate)
     check_contract(lambda: make("abc", rate, keep=["c", "a"], delay_ms=-50), chunk)
+
+
+@pytest.mark.parametrize("stride", [1, 3])
+@pytest.mark.parametrize("length", [1, 15, 16, 17, 500])
+def test_the_kernel_is_plain_convolution(length, stride):
+    x, taps = noise(2000, 18), noise(18, 2 * length).view(complex)
+    y = Fir(taps, range(18), stride).process(x).view(complex)
+    for c in range(18):
+        expected = np.convolve(x[:, c] - x[0, c], np.repeat(taps[c], stride) / stride)
+        np.testing.assert_allclose(y[:, c], expected[: len(x)], atol=1e-8)
 
 
 @pytest.mark.parametrize("rate", [250, 4000])
