@@ -78,7 +78,7 @@ class Envelope(Stage[EnvelopeSettings]):
             from reflexd.filters.envelope.network import Network
             from reflexd.filters.envelope.wiener import Wiener
 
-            wiener = Wiener(arrays["taps"], float(arrays["doubt"]), uses, grid)
+            wiener = Wiener(arrays, uses, grid)
             if fitted.network is None:
                 return wiener
             return Network(fitted.network, wiener, band_hz, grid.rate_hz, float(arrays["scale"]))

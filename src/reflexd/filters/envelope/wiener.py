@@ -1,23 +1,27 @@
 """One channel's rhythm, estimated from many channels."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from reflexd.core.jit import kernel
 from reflexd.core.stream import Array
 from reflexd.filters.envelope.design import Grid
-from reflexd.filters.envelope.fir import Complex, Fir
+from reflexd.filters.envelope.fir import Fir
 
-LEVEL_S = 0.3
+LEVEL_S = 0.6
 """The time constant of the recent amplitude."""
 
 
-@kernel("void(f8[:, ::1], f8, f8, f8[::1], f8[:, ::1])")
-def pool(parts: Array, doubt: float, step: float, level: Array, y: Array) -> None:
+@kernel("void(f8[:, ::1], f8, f8, f8, f8[::1], f8[:, ::1])")
+def pool(parts: Array, limit: float, doubt: float, step: float, level: Array, y: Array) -> None:
     for i in range(len(parts)):
-        real, imaginary = parts[i, 0::2].sum(), parts[i, 1::2].sum()
+        real, imaginary = parts[i, 2::2].sum(), parts[i, 3::2].sum()
+        size = math.hypot(real, imaginary)
+        share = limit / size if size > limit else 1.0
+        real, imaginary = parts[i, 0] + share * real, parts[i, 1] + share * imaginary
         power = real * real + imaginary * imaginary
         level[0] = level[0] + step * (math.sqrt(power) - level[0]) if np.isfinite(power) else 0.0
         y[i, 0] = math.sqrt(power + doubt * level[0])
@@ -25,20 +29,22 @@ def pool(parts: Array, doubt: float, step: float, level: Array, y: Array) -> Non
 
 
 class Wiener:
-    """Sums one filter for each channel, and allows for what they cannot see.
+    """The first channel's own filter, plus a correction that sums one filter for each channel.
 
+    The correction is at most `limit`, so that an artefact elsewhere cannot pass for a burst.
     The magnitude of the best estimate is less than the best estimate of the magnitude, most of all
     in the troughs. So the error's power is added, as `doubt` times the recent amplitude.
     """
 
-    def __init__(self, taps: Complex, doubt: float, picks: Sequence[int], grid: Grid) -> None:
-        self._fir = Fir(taps, picks, grid.stride)
-        self._doubt, self._step = doubt, -math.expm1(-1 / (LEVEL_S * grid.rate_hz))
+    def __init__(self, arrays: Mapping[str, Any], picks: Sequence[int], grid: Grid) -> None:
+        self._fir = Fir(arrays["taps"], [picks[0], *picks], grid.stride)
+        step = -math.expm1(-1 / (LEVEL_S * grid.rate_hz))
+        self._rule = (float(arrays["limit"]), float(arrays["doubt"]), step)
         self._level = np.zeros(1)
 
     def process(self, x: Array) -> Array:
         y = np.empty((len(x), 2))
-        pool(self._fir.process(x), self._doubt, self._step, self._level, y)
+        pool(self._fir.process(x), *self._rule, self._level, y)
         return y
 
     def reset(self) -> None:

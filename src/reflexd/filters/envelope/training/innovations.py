@@ -15,11 +15,12 @@ from reflexd.filters.envelope.design import desired, grid_points, without_offset
 from reflexd.filters.envelope.fir import Complex
 from reflexd.filters.envelope.training.linear import Goal, optimal, tcfir
 
-_ORDER_S = 0.3
-_DECAYS = (0.08, 0.24, 0.72)  # In periods of the band's width: 20, 60 and 180 ms for alpha.
+_ORDER_S = 0.15
+_DECAYS = (0.03, 0.08, 0.24, 0.72)  # In periods of the band's width: 8 to 180 ms for alpha.
 _WHITENING = 0.3  # 0.5 would whiten fully, and lift the weakest components to the strongest.
 _RIDGES = (0.1, 0.3, 1, 3, 10, 100)
 _FOLDS = 5
+_LIMIT = 2  # On the correction, in its own root mean squares.
 _DOUBT = 0.8  # Near π/4, the squared mean magnitude of complex noise of power 1.
 
 
@@ -52,10 +53,14 @@ def wiener(pieces: Sequence[Array], goal: Goal) -> dict[str, Any]:
     weights, error_power = _ridge(features, truth - first)
 
     by_channel = [m @ w for m, w in zip(mixers, np.split(weights, len(mixers)), strict=True)]
-    taps = np.transpose(by_channel) @ resonators
-    taps[0] += alone
-    scale = abs(first + features @ weights).mean()
-    return {"taps": taps, "doubt": _DOUBT * error_power / scale, "scale": scale}
+    correction = features @ weights
+    scale = abs(first + correction).mean()
+    return {
+        "taps": np.vstack([alone, np.transpose(by_channel) @ resonators]),
+        "limit": _LIMIT * np.sqrt(np.mean(abs(correction) ** 2)),
+        "doubt": _DOUBT * error_power / scale,
+        "scale": scale,
+    }
 
 
 def adaptive(pieces: Sequence[Array], goal: Goal, burst_weight: float) -> tuple[Complex, float]:
