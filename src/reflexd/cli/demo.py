@@ -1,0 +1,26 @@
+"""reflexd demo"""
+
+import argparse
+import math
+import os
+import signal
+import sys
+
+from reflexd.core.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seconds", type=float, default=25, metavar="N", help="default 25")
+    parser.add_argument("--headless", action="store_true", help="print lines, not a live view")
+
+
+def run(args: argparse.Namespace) -> None:
+    if not 0 < args.seconds < math.inf:
+        raise InputError(f"--seconds: expected a number above 0, but got {args.seconds:g}.")
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    sys.setswitchinterval(0.0002)  # Drawing the view must not hold the exoskeleton's thread up.
+    from reflexd.demo.show import show
+
+    show(args.seconds, live=sys.stdout.isatty() and not args.headless)

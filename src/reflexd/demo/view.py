@@ -1,0 +1,69 @@
+"""The live picture in the terminal."""
+
+import math
+from collections import deque
+
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from reflexd.client.wire import Message
+from reflexd.demo.score import CONFIRMATION, SENSORS, TRIGGER, Score
+
+_BARS = "▁▂▃▄▅▆▇█"
+_SLOT_S = 0.125
+_WIDTH = 52
+_ROWS = 8
+
+
+class Trace:
+    """The recent peaks of one output. `level` is where its sensor detects."""
+
+    def __init__(self, label: str, output: str, level: float) -> None:
+        self.label, self._output, self._level = label, output, level
+        self._peaks: deque[float] = deque([0.0] * _WIDTH, maxlen=_WIDTH)
+        self._slot = 0
+
+    def add(self, message: Message) -> None:
+        slot = math.floor(message["t"][-1] / _SLOT_S)
+        if slot != self._slot:
+            self._slot = slot
+            self._peaks.append(0.0)
+        self._peaks[-1] = max(self._peaks[-1], *(v or 0 for v in message["values"][self._output]))
+
+    def drawn(self) -> Text:
+        text = Text()
+        for peak in self._peaks:
+            height = min(int(peak / self._level * len(_BARS) / 2), len(_BARS) - 1)
+            text.append(_BARS[height], "bold red" if peak > self._level else "cyan")
+        return text
+
+
+def traces() -> dict[str, Trace]:
+    return {
+        "signal.sway": Trace("plate   speed of the COP", "cop_speed_cm_s", 15),
+        "signal.jolt": Trace("trunk   IMU detector", "probability", 0.5),
+        "signal.n1": Trace("cortex  N1 detector", "probability", 0.5),
+    }
+
+
+def picture(score: Score, shown: dict[str, Trace], state: str, left_s: float) -> RenderableType:
+    signals = Table.grid(padding=(0, 2))
+    for trace in shown.values():
+        signals.add_row(trace.label, trace.drawn())
+    table = Table(box=None, padding=(0, 2, 0, 0), header_style="dim")
+    for heading in ("ms after onset", *SENSORS, "trigger", "EEG confirms", "latency"):
+        table.add_column(heading, justify="right" if table.columns else "left")
+    for number, onset in list(enumerate(score.onsets, 1))[-_ROWS:]:
+        delays = [score.delay_ms(onset, name) for name in (*SENSORS, TRIGGER, CONFIRMATION)]
+        cells = [Text("·" if delay is None else f"{delay:.0f}") for delay in delays]
+        cells[len(SENSORS)].stylize("bold green")
+        receipt = score.answer(onset, TRIGGER)
+        latency = f"{receipt.latency_ms:.2f} ms" if receipt else "·"
+        table.add_row(f"perturbation {number}", *cells, latency)
+    status = Text.assemble(
+        "exoskeleton: ",
+        (state, "bold green" if state == "ready" else "bold yellow"),
+        (f"    {max(left_s, 0):.0f} s to go, or Ctrl-C", "dim"),
+    )
+    return Group("", signals, "", table, "", status)
