@@ -1,53 +1,102 @@
 """Training and assessing `n1`."""
 
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from reflexd.core.contract import Contract
-from reflexd.core.fitting import Fitted, Job, Run
+from reflexd.core.fitting import Fitted, Job, Run, Section, require_events
 from reflexd.core.modelfile import dump_onnx
-from reflexd.models.n1 import N1Settings
-from reflexd.models.training.n1 import linear, matched
-from reflexd.models.training.n1.material import Front, choose_channels, gather
-from reflexd.models.training.n1.network import export
+from reflexd.models.n1 import N1, N1Settings
+from reflexd.models.training.n1 import artefacts, linear, matched, report
+from reflexd.models.training.n1.explanation import explain
+from reflexd.models.training.n1.gather import LEAST_EVENTS, choose_channels, gather, require_enough
+from reflexd.models.training.n1.material import Front
+from reflexd.models.training.n1.network import Relevance, export
 from reflexd.models.training.n1.validation import Learner, cross_validate
 
 _TRAINED_KEYS = {"event", "method", "false_alarms_per_hour", "within_ms", "epochs"}
 
 
-def method_of(settings: N1Settings, seed: int) -> tuple[Front, Learner]:
+def _method(settings: N1Settings, job: Job) -> tuple[Front, Learner]:
+    if settings.method == "cnn":
+        from reflexd.models.training.n1 import cnn  # The others need not wait for JAX.
+
+        progress = partial(job.progress, "training one of six networks") if job.in_process else None
+        return cnn.FRONT, partial(
+            cnn.learn, epochs=settings.epochs, seed=job.seed, progress=progress
+        )
     if settings.method == "linear":
         return linear.FRONT, linear.learn
     return matched.FRONT, matched.learn
 
 
 def fit(settings: N1Settings, runs: Sequence[Run], job: Job) -> Fitted:
-    front, learn = method_of(settings, job.seed)
+    require_events(runs, settings.event, LEAST_EVENTS)
+    front, learn = _method(settings, job)
     picks = choose_channels(settings, runs)
     material = gather(settings, runs, picks, front)
+    require_enough(material, settings.event)
     validation = cross_validate(learn, material, job, "cross-validating")
     threshold = validation.threshold(settings.false_alarms_per_hour)
+    delays = validation.delays_s(threshold.level)
+
     job.progress("fitting on all the data", 0)
     network = learn(material)
-    delays = validation.delays_s(threshold.level)
+    relevance = network.relevance(material)
     rate_hz = runs[0].info.rate_hz
     step = front.step(rate_hz)
-    contract = Contract.of(
-        "n1",
-        runs,
-        picks,
-        window=(network.rows + len(network.taps) - 2) * step + 1,
-        threshold=0.5,
-        details={
-            "settings": settings.model_dump(include=_TRAINED_KEYS),
-            "sections": front.sections(rate_hz).tolist(),
-            "step": step,
-            "lags": len(network.taps),
-            "delay_s": float(np.nanmedian(delays)) if np.isfinite(delays).any() else 0.0,
-        },
-    )
+    details: dict[str, Any] = {
+        "settings": settings.model_dump(include=_TRAINED_KEYS),
+        "sections": front.sections(rate_hz).tolist(),
+        "step": step,
+        "lags": len(network.taps),
+        "delay_s": float(np.nanmedian(delays)) if np.isfinite(delays).any() else 0.0,
+        "relevance": [np.nan_to_num(part).tolist() for part in relevance],
+    }
+    if settings.method == "cnn":
+        from reflexd.models.training.n1.cnn_windows import fold_table
+
+        details["folds"] = fold_table(validation)
+    window = (network.rows + len(network.taps) - 2) * step + 1
+    contract = Contract.of("n1", runs, picks, window=window, threshold=0.5, details=details)
     spread = float(np.nanstd(validation.quiet)) or 1.0
     model = dump_onnx(export(network, threshold.level, spread), contract)
-    job.progress("fitting on all the data", 1)
-    return Fitted(model, f"{np.isfinite(delays).sum()} of {len(delays)} detected {threshold}")
+
+    job.progress("writing the report", 0)
+    sections = [
+        *report.held_out(settings, validation, threshold),
+        *_explained(settings, runs, picks, details),
+    ]
+    left_out = [name for i, name in enumerate(runs[0].info.channels) if i not in picks]
+    return Fitted(
+        model, report.summary(settings, validation, threshold, left_out, sections), sections
+    )
+
+
+def assess(settings: N1Settings, runs: Sequence[Run], job: Job) -> list[Section]:
+    """Explain the trained model beside these runs' potential, and try to mislead it in them."""
+    stage = N1(settings, runs[0].info)
+    details = stage.contract.details
+    trained = settings.model_copy(update=details["settings"])
+    job.progress("adding blinks and pops", 0)
+    return [
+        *_explained(trained, runs, list(stage.uses), details),
+        *report.misled(artefacts.challenge(stage, runs, trained.event, job.seed)),
+    ]
+
+
+def _explained(
+    settings: N1Settings, runs: Sequence[Run], picks: list[int], details: dict[str, Any]
+) -> list[Section]:
+    sections = []
+    # The default's filter distorts least, so the average is seen through it for every method.
+    material = gather(settings, runs, picks, matched.FRONT)
+    if len(material.onsets) > 2 and "relevance" in details:
+        relevance = Relevance(*map(np.array, details["relevance"]))
+        sections += explain(material, relevance, settings.method)
+    if "folds" in details:
+        sections.append(report.folds(details["folds"]))
+    return sections

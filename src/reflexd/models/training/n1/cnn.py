@@ -5,6 +5,7 @@ flatten, dropout, and two softmax units. The paper leaves padding and the kind o
 here they are none and the maximum.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,8 +18,9 @@ from reflexd.core.errors import SettingError
 from reflexd.core.stream import Array
 from reflexd.models.training.descent import Recipe, descend, dropout, glorot
 from reflexd.models.training.graph import Graph
+from reflexd.models.training.n1.cnn_windows import event_offsets, examples
 from reflexd.models.training.n1.material import Front, Material, Rows
-from reflexd.models.training.n1.network import scores_at
+from reflexd.models.training.n1.network import Relevance, scores_at
 
 FRONT = Front(highpass=(0.1, 4), lowpass=(50, 4), rate_hz=250)
 RECIPE = Recipe(learning_rate=1e-4, batch=128, epochs=250, patience=5)
@@ -26,9 +28,6 @@ RECIPE = Recipe(learning_rate=1e-4, batch=128, epochs=250, patience=5)
 _WINDOW_S = 0.2
 _FILTERS, _TAPS = 8, 3
 _L2, _DROPOUT = 0.01, 0.5
-_LAST_END_S = 0.5
-_CONTROL_ENDS_S = ((-1.25, -1.0), (1.6, 1.85))
-"""Windows that end a second before a perturbation of 400 ms, or begin a second after it."""
 _FIELD, _STRIDE = 16, 4
 """The samples that one unit of P2 sees, and the distance to the next unit."""
 
@@ -114,34 +113,32 @@ class Cnn:
         spread = [np.interp(np.arange(self.rows), centres, unit) for unit in np.eye(len(centres))]
         return np.einsum("ut,nuc->ntc", spread, coarse)
 
+    def relevance(self, material: Material) -> Relevance:
+        """Grad-CAM of the event windows, averaged over trials on the events' own time axis.
+
+        Each channel's level before the onset is taken off. Otherwise the channels with the most
+        background, such as those above the eyes, would seem relevant at all times.
+        """
+        offsets = event_offsets(material)[::2]
+        total = np.zeros((self.rows + offsets[-1], len(material.channels)))
+        covered = np.zeros((len(total), 1))
+        for onset in material.onsets:
+            ends = np.minimum(onset + offsets, len(material.x) - 1)
+            maps = self.grad_cam(material.windows(ends, self.rows))
+            for offset, cam in zip(offsets, maps, strict=True):
+                total[offset : offset + self.rows] += cam
+                covered[offset : offset + self.rows] += 1
+        cam = total / covered
+        cam = np.maximum(cam - cam[: self.rows].mean(axis=0), 0)
+        times_s = material.times_s(np.arange(len(cam)) + 1 - self.rows)
+        return Relevance(times_s, cam.mean(axis=1), cam.max(axis=0))
+
 
 def untrained(rows: int, channels: int, seed: int) -> Layers:
     chance, units = np.random.default_rng(seed), (rows - _FIELD) // _STRIDE + 1
     shapes = [(_TAPS, inputs, _FILTERS) for inputs in (1, _FILTERS, _FILTERS, _FILTERS)]
     every = [*shapes, (channels, _FILTERS, _FILTERS), (units * _FILTERS, 2)]
     return [(glorot(chance, shape), np.zeros(shape[-1], np.float32)) for shape in every]
-
-
-def event_offsets(material: Material) -> Rows:
-    """Where the event class's windows end, from the onset."""
-    return np.arange(material.rows_in(_LAST_END_S))
-
-
-def examples(material: Material) -> tuple[Rows, Rows]:
-    """The last rows and the classes of the paper's windows, as many of one class as the other."""
-
-    def around(offsets: Rows, allowed: Any) -> Rows:
-        ends = np.unique(material.onsets[:, None] + offsets)
-        return np.intersect1d(ends, np.flatnonzero(allowed))
-
-    events = around(event_offsets(material), material.usable)
-    spans = [np.arange(*np.round(np.array(s) * material.rate_hz)) for s in _CONTROL_ENDS_S]
-    near = around(np.concatenate(spans).astype(np.int64), material.quiet)
-    # Where events crowd each other, other quiet windows make up the number.
-    chance, others = np.random.default_rng(0), np.setdiff1d(np.flatnonzero(material.quiet), near)
-    controls = np.r_[chance.permutation(near), chance.permutation(others)][: len(events)]
-    events = chance.permutation(events)[: len(controls)]
-    return np.r_[events, controls], np.repeat([1, 0], len(events))
 
 
 @dataclass(frozen=True)
@@ -157,7 +154,12 @@ class _Windows:
         return (windows / self.network.scale).astype(np.float32)
 
 
-def learn(material: Material, epochs: int | None = None, seed: int = 0) -> Cnn:
+def learn(
+    material: Material,
+    epochs: int | None = None,
+    seed: int = 0,
+    progress: Callable[[float], None] | None = None,
+) -> Cnn:
     rows = material.rows_in(_WINDOW_S)
     if rows < _FIELD:
         raise SettingError(
@@ -174,25 +176,7 @@ def learn(material: Material, epochs: int | None = None, seed: int = 0) -> Cnn:
     network = Cnn(layers, rows, float(np.abs(material.x[seen]).max()))
     training, validation = ((_Windows(material, ends, network), y) for ends, y in parts)
     recipe = replace(RECIPE, epochs=epochs or RECIPE.epochs)
-    result = descend(_loss, layers, training, validation, recipe, seed)
+    result = descend(_loss, layers, training, validation, recipe, seed, progress)
     network = replace(network, layers=result.parameters, epochs=len(result.training_loss))
     right = [(scores_at(network, material, ends) > 0) == y for ends, y in parts]
     return replace(network, accuracies=tuple(float(hits.mean()) for hits in right))
-
-
-def relevance(network: Cnn, material: Material, before: int) -> Array:
-    """Grad-CAM of the event windows, summed over trials on the events' own time axis.
-
-    (rows, channels), from `before` rows ahead of the onset to the last window's end.
-    """
-    offsets = event_offsets(material)
-    first = max(before, network.rows)
-    total = np.zeros((first + len(offsets), len(material.channels)))
-    covered = np.zeros(len(total))
-    for onset in material.onsets:
-        ends = np.minimum(onset + offsets, len(material.x) - 1)
-        maps = network.grad_cam(material.windows(ends, network.rows))
-        for offset, cam in zip(offsets, maps, strict=True):
-            total[first + offset + 1 - network.rows : first + offset + 1] += cam
-            covered[first + offset + 1 - network.rows : first + offset + 1] += 1
-    return (total / np.maximum(covered, 1)[:, None] * len(material.onsets))[first - before :]

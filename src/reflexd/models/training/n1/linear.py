@@ -7,6 +7,7 @@ import numpy as np
 from reflexd.core.stream import Array
 from reflexd.models.training.graph import Graph
 from reflexd.models.training.n1.material import Front, Material
+from reflexd.models.training.n1.network import Relevance
 
 FRONT = Front(highpass=(2, 2), lowpass=(30, 2), rate_hz=160)
 
@@ -22,6 +23,8 @@ class Linear:
     """(1, channels, filters): the spatial filters."""
     weights: Array
     """(rows, filters): the discriminant."""
+    end: int
+    """The row after an onset on which the windows that it learnt from end."""
 
     @property
     def rows(self) -> int:
@@ -29,6 +32,14 @@ class Linear:
 
     def write(self, graph: Graph) -> str:
         return graph.op("MatMul", graph.op("Flatten", graph.input), self.weights.ravel())
+
+    def relevance(self, material: Material) -> Relevance:
+        """The power of the xDAWN sources in the mean window, and the first one's pattern."""
+        average = material.windows(material.onsets + self.end, self.rows).mean(axis=0)
+        sources = average @ self.taps[0]
+        times_s = material.times_s(np.arange(1 - self.rows, 1) + self.end)
+        pattern = sources[:, 0] @ average
+        return Relevance(times_s, np.sum(sources**2, axis=1), np.abs(pattern))
 
 
 def learn(material: Material) -> Linear:
@@ -51,4 +62,4 @@ def learn(material: Material) -> Linear:
     weights = discriminant.fit(features, np.arange(len(ends)) < len(trials)).coef_[0]
     # In units of the background, so that the scores of different folds can be pooled.
     weights = weights / np.std(features[len(trials) :] @ weights)
-    return Linear(filters[None], weights.reshape(rows, -1))
+    return Linear(filters[None], weights.reshape(rows, -1), end)

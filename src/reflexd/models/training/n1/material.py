@@ -1,37 +1,20 @@
 """The training runs as the network will see them: filtered, thinned and joined end to end."""
 
-import re
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter1d
 
-from reflexd.core.errors import InputError, SettingError, listed
-from reflexd.core.fitting import Run, require_events
-from reflexd.core.stream import Array, channel_key
-from reflexd.core.units import MICROVOLT
-from reflexd.filters.iir import Cascade
-from reflexd.filters.sections import butterworth, notch_sections
-from reflexd.models.n1 import N1Settings
+from reflexd.core.stream import Array
+from reflexd.filters.sections import butterworth, group_delay_s, notch_sections
 
 Rows = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
-LEAST_EVENTS = 10
-LEAST_QUIET_S = 10
-LEAST_RATE_HZ = 50
-MOST_CHANNELS = 272
 FOLDS = 5
 
-_AFTERMATH_S = 0.25
 _MAINS_HZ = (50, 60, 100, 120, 150, 180)
-# A trigger channel would hand the detector its labels.
-_NOT_EEG = re.compile(
-    r"(sti|stim|status|trig|mark|event|count|sample|packet|time|batt|aux|ecg|ekg|emg|acc|gyr)"
-)
 
 
 class Front(NamedTuple):
@@ -50,6 +33,10 @@ class Front(NamedTuple):
         high = butterworth(self.highpass[0], None, self.highpass[1], rate_hz)
         low = butterworth(None, min(self.lowpass[0], 0.4 * rate_hz), self.lowpass[1], rate_hz)
         return np.vstack([high, low, notch_sections(mains, 10, rate_hz)])
+
+    def delay_s(self, rate_hz: float) -> float:
+        """By which it delays a wave of the N1's length."""
+        return group_delay_s(self.sections(rate_hz), 8, rate_hz)
 
 
 @dataclass(frozen=True)
@@ -70,6 +57,8 @@ class Material:
     """The rows after an onset in which a detection counts."""
     history: int
     """The longest window that a network may ask for."""
+    delay_s: float
+    """Of the filter."""
 
     @property
     def quiet(self) -> Mask:
@@ -77,6 +66,15 @@ class Material:
 
     def rows_in(self, seconds: float) -> int:
         return max(1, round(seconds * self.rate_hz))
+
+    def times_s(self, offsets: Rows) -> Array:
+        """When, after the event, the scalp held what these rows after an onset hold."""
+        return offsets / self.rate_hz + self.lags_s.mean() - self.delay_s
+
+    def trials(self, before: int, after: int) -> Array:
+        """(events, before + after, channels), each less its mean before the onset."""
+        rows = np.clip(self.onsets[:, None] + np.arange(-before, after), 0, len(self.x) - 1)
+        return self.x[rows] - self.x[rows[:, :before]].mean(axis=1, keepdims=True)
 
     def only(self, rows: Mask) -> "Material":
         usable = self.usable & rows
@@ -104,135 +102,3 @@ class Material:
         """The first rows of event-free stretches, each one span long."""
         starts = np.arange(0, len(self.x) - self.span, self.span)
         return starts[self.quiet[starts[:, None] + np.arange(self.span)].all(axis=1)]
-
-    def shuffled(self, seed: int) -> "Material":
-        """The same EEG, with each label moved to a random time."""
-        starts = np.arange(0, len(self.x) - self.span)
-        starts = starts[~_recently(~self.usable, self.span)[starts + self.span - 1]]
-        onsets = np.sort(np.random.default_rng(seed).choice(starts, len(self.onsets), False))
-        calm = _calm(len(self.x), onsets, self.span, self.rate_hz)
-        return replace(self, onsets=onsets, calm=calm)
-
-
-def choose_channels(settings: N1Settings, runs: Sequence[Run]) -> list[int]:
-    info = runs[0].info
-    chosen = list(dict.fromkeys(info.indices(settings.channels)))
-    if not settings.channels:
-        chosen = [
-            i
-            for i in chosen
-            if info.units[i] in (MICROVOLT, "")
-            and not _NOT_EEG.match(channel_key(info.channels[i]))
-        ]
-    dead = [i for i in chosen if _is_dead(runs, i)]
-    if dead and settings.channels:
-        raise SettingError(
-            "channels",
-            f"{listed(info.channels[i] for i in dead)}: flat or faulty in much of the recording. "
-            "Leave out such channels.",
-        )
-    chosen = [i for i in chosen if i not in dead]
-    if not 0 < len(chosen) <= MOST_CHANNELS:
-        raise SettingError(
-            "channels",
-            f'stream "{info.name}" ({listed(info.channels)}) has {len(chosen)} working EEG '
-            f"channels. Name from 1 to {MOST_CHANNELS} with this key.",
-        )
-    return info.indices([info.channels[i] for i in chosen])
-
-
-def _is_dead(runs: Sequence[Run], channel: int) -> bool:
-    lost = changes = 0
-    for run in runs:
-        bad = ~np.isfinite(run.x[:, channel])
-        lost += np.sum(bad if run.faulty is None else bad | run.faulty[:, channel])
-        changes += np.count_nonzero(run.x[1:, channel] != run.x[:-1, channel])
-    total = sum(len(run.t) for run in runs)
-    return lost > 0.2 * total or changes < 0.05 * total
-
-
-def gather(settings: N1Settings, runs: Sequence[Run], picks: list[int], front: Front) -> Material:
-    require_events(runs, settings.event, LEAST_EVENTS)
-    info = runs[0].info
-    if info.rate_hz < LEAST_RATE_HZ:
-        raise SettingError(
-            "input", f"{info.rate_hz:g} Hz is too slow for an N1. Use {LEAST_RATE_HZ} Hz or more."
-        )
-    step, sections = front.step(info.rate_hz), front.sections(info.rate_hz)
-    rate_hz = info.rate_hz / step
-    span = int(settings.within_ms / 1000 * rate_hz) + 1
-    history = span + round(0.2 * rate_hz)
-    parts, usable, onsets, lags, start = [], [], [], [], 0
-    for run in runs:
-        if (run.info.channels, run.info.rate_hz) != (info.channels, info.rate_hz):
-            _require_alike(runs[0], run)
-        if not len(run.t):
-            continue
-        x, t = Cascade(sections, picks).process(np.ascontiguousarray(run.x)), run.t[::step]
-        bad = ~np.isfinite(x).all(axis=1)
-        if run.faulty is not None:
-            bad |= run.faulty[:, picks].any(axis=1)
-        bad[0] = True
-        parts.append(np.nan_to_num(x[::step], nan=0, posinf=0, neginf=0))
-        usable.append(~_recently(bad, history * step)[::step])
-        times = np.unique(run.onsets(settings.event))
-        times = times[(times >= t[0]) & (times <= t[-1])]
-        rows = np.searchsorted(t, times - 1e-6)
-        onsets.append(start + rows)
-        lags.append(t[rows] - times)
-        start += len(t)
-    every, inside = np.concatenate(onsets), np.concatenate(onsets) + span <= start
-    material = Material(
-        np.concatenate(parts),
-        rate_hz,
-        tuple(info.channels[i] for i in picks),
-        np.concatenate(usable),
-        _calm(start, every, span, rate_hz),
-        every[inside],
-        np.concatenate(lags)[inside],
-        span,
-        history,
-    ).only(np.ones(start, dtype=bool))
-    _require_enough(material, settings.event)
-    return material
-
-
-def _require_alike(first: Run, other: Run) -> None:
-    a, b = first.info, other.info
-    if list(map(channel_key, a.channels)) != list(map(channel_key, b.channels)):
-        difference = f"channels ({listed(a.channels)} against {listed(b.channels)})"
-    elif abs(a.rate_hz / b.rate_hz - 1) > 0.005:
-        difference = f"rate ({a.rate_hz:g} Hz against {b.rate_hz:g} Hz)"
-    else:
-        return
-    raise InputError(
-        f"{first.name} and {other.name} differ in {difference}. Train on one set-up's recordings."
-    )
-
-
-def _require_enough(material: Material, label: str) -> None:
-    if len(material.onsets) < LEAST_EVENTS:
-        raise SettingError(
-            "event",
-            f'only {len(material.onsets)} "{label}" events lie in sound signal, clear of gaps, '
-            f"faults and the recording's ends, and {LEAST_EVENTS} are needed. Record more, or "
-            "leave out bad channels.",
-        )
-    quiet_s = material.quiet.sum() / material.rate_hz
-    if quiet_s < LEAST_QUIET_S:
-        raise SettingError(
-            "event",
-            f'only {quiet_s:.1f} s lie clear of the "{label}" events, and the threshold needs '
-            f"{LEAST_QUIET_S} s. Add a recording of quiet stance, or lower within_ms.",
-        )
-
-
-def _calm(count: int, onsets: Rows, span: int, rate_hz: float) -> Mask:
-    marks = np.zeros(count, dtype=bool)
-    marks[onsets] = True
-    return ~_recently(marks, span + round(_AFTERMATH_S * rate_hz))
-
-
-def _recently(marks: Mask, rows: int) -> Mask:
-    """True at each mark and for `rows - 1` rows after it."""
-    return maximum_filter1d(marks, rows, mode="constant", origin=(rows - 1) // 2)

@@ -1,6 +1,6 @@
 """What the three methods have in common: a window goes in, and a score comes out."""
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import onnx
@@ -15,6 +15,15 @@ _BATCH = 16  # Larger batches fall out of the processor's cache.
 _BLOCK = 4096
 
 
+class Relevance(NamedTuple):
+    """When and where a network finds its evidence, on any scale."""
+
+    times_s: Array
+    course: Array
+    scalp: Array
+    """One a channel."""
+
+
 class Network(Protocol):
     @property
     def taps(self) -> Array:
@@ -26,6 +35,8 @@ class Network(Protocol):
 
     def write(self, graph: Graph) -> str:
         """Add the nodes from (batch, rows, width) to an unbounded score of shape (batch,)."""
+
+    def relevance(self, material: Material) -> Relevance: ...
 
 
 def mix(x: Array, taps: Array) -> Array:

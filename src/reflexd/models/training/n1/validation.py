@@ -74,7 +74,7 @@ def _watched(learn: Learner, material: Material, job: Job, task: str, fold: int)
 
 def cross_validate(learn: Learner, material: Material, job: Job, task: str) -> Validation:
     job.progress(task, 0)
-    if job.map is Job.map:
+    if job.in_process:
         folds = job.map(partial(_watched, learn, material, job, task), range(FOLDS))
     else:  # A progress bar cannot follow the folds into other processes.
         folds = job.map(partial(_fold, learn, material), range(FOLDS))

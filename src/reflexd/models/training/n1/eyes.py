@@ -1,0 +1,29 @@
+"""Where blinks show after whitening, also those of a kind that the calibration did not hold."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from reflexd.core.stream import Array
+from reflexd.models.training.n1.network import mix
+from reflexd.models.training.scalp import scalp_places
+
+_EYES = np.array([(-0.25, 0.85), (0.25, 0.85)])
+_REACHES = (0.15, 0.25, 0.4, 0.6)
+"""How far a blink may spread over the scalp, where Cz lies 0.8 from Fpz."""
+_WIDTH_S = 0.05
+_DIRECTIONS = 4
+
+
+def ocular_directions(channels: Sequence[str], taps: Array, rate_hz: float) -> Array:
+    """(width, directions). They are 0 where no channel has a known place."""
+    distances = np.linalg.norm(scalp_places(channels)[:, None] - _EYES, axis=2)
+    patterns = [
+        np.nan_to_num(np.exp(-((distances / reach) ** power)).mean(axis=1))
+        for reach in _REACHES
+        for power in (1, 2)
+    ]
+    blink = np.exp(-0.5 * np.arange(-5, 5, 1 / rate_hz / _WIDTH_S) ** 2)
+    white = mix(np.einsum("t,pc->ptc", blink, patterns), taps)
+    _, sizes, directions = np.linalg.svd(white.reshape(-1, taps.shape[2]), full_matrices=False)
+    return (directions * (sizes[:, None] > 1e-9))[:_DIRECTIONS].T
