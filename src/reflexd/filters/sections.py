@@ -35,6 +35,13 @@ def butterworth(low_hz: float | None, high_hz: float | None, order: int, rate_hz
         analog, pair, single, passed = high * prototype, [1, 2, 1], [1, 1, 0], 1
     poles = (1 + analog) / (1 - analog)
     rows = [[*pair, 1, -2 * p.real, abs(p) ** 2] for p in poles[poles.imag > 1e-12]]
+    if low and high:
+        # Rounding grows in a wide band unless each pair of poles has the zeros of its own edge.
+        for row, side in zip(
+            rows, abs(analog[poles.imag > 1e-12]) ** 2 / (low * high), strict=True
+        ):
+            if not math.isclose(side, 1):
+                row[:3] = [1, 2 if side > 1 else -2, 1]
     real = poles[abs(poles.imag) <= 1e-12].real
     if len(real):
         rows.append([*(pair if len(real) == 2 else single), *np.append(np.poly(real), 0)[:3]])
