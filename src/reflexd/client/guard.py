@@ -22,8 +22,10 @@ class Trigger:
     """The trigger's `values` table in the rig."""
     latency_ms: float
     """From the causing sample to this hand-over."""
+    t_sample: float
+    """When the causing sample was taken, on this machine's `time.monotonic()`."""
     deadline: float
-    """When it expires, on this machine's `time.monotonic()`."""
+    """When it expires, on the same clock."""
     message: Message
     """All that the daemon sent. Its times are on the daemon's clock."""
 
@@ -164,6 +166,7 @@ class Guard:
             message.get("value"),
             message.get("values", {}),
             (t + self.clock.offset_s - message["t_sample"]) * 1000,
+            message["t_sample"] - self.clock.offset_s,
             t + message["t_expires"] - self.clock.latest(t),
             message,
         )

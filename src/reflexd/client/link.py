@@ -251,7 +251,6 @@ class Link:
             key = key_for(reply, [address], self._key)
             self._triggers = connect(zmq.SUB, address, key, probed=True)
             self._triggers_at = address
-            # In this order, a heartbeat proves that triggers are subscribed to as well.
             for prefix in ("trigger.", "heartbeat"):
                 self._triggers.subscribe(prefix)
 

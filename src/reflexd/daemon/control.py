@@ -4,23 +4,21 @@ import asyncio
 import itertools
 import time
 from collections import Counter
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import zmq
 import zmq.asyncio
-from pydantic import Field
 
-from reflexd.client.wire import VERSION, Message, decode
+from reflexd.client.wire import VERSION, Message
 from reflexd.config.publish import ROLES
 from reflexd.core.clock import now
-from reflexd.core.errors import InputError, suggest
-from reflexd.core.settings import Settings, parse
+from reflexd.core.errors import InputError
+from reflexd.core.settings import parse
 from reflexd.core.stream import Event
 from reflexd.daemon.access import may, require, role_of
 from reflexd.daemon.log import LOG
 from reflexd.daemon.publisher import encode
-from reflexd.daemon.sockets import MAX_REQUEST_BYTES
+from reflexd.daemon.requests import REQUESTS, Acknowledge, Ping, read_request
 from reflexd.daemon.status import describe
 
 if TYPE_CHECKING:
@@ -32,50 +30,6 @@ _REST = 4
 """After a costly request, the pause is this many times its cost."""
 _MAX_FRAMES = 16
 _MAX_SLOW_REQUESTS = 8
-
-_Name = Annotated[str, Field(max_length=256)]
-
-
-class _Arm(Settings):
-    t_expires: float | None = None
-
-
-class _Ping(Settings):
-    controller: _Name | None = None
-
-
-class _Mark(Settings):
-    label: str = Field(min_length=1, max_length=16_384)
-    t: float | None = None
-
-
-class _Acknowledge(Settings):
-    name: _Name
-    seq: int
-    t_received: float | None = None
-    controller: _Name = "controller"
-    run: _Name | None = None
-
-
-class _Record(Settings):
-    path: Path | None = None
-    directory: Path | None = None
-
-
-class _Reload(Settings):
-    path: Path | None = None
-
-
-_REQUESTS: dict[str, type[Settings]] = {
-    "status": Settings,
-    "arm": _Arm,
-    "disarm": Settings,
-    "ping": _Ping,
-    "mark": _Mark,
-    "acknowledge": _Acknowledge,
-    "record": _Record,
-    "reload": _Reload,
-}
 _SLOW = (b"record", b"reload")
 
 
@@ -86,7 +40,7 @@ class ControlServer:
         self._daemon = daemon
         self._replies: Counter[str] = Counter()
         self._slow: set[asyncio.Task[None]] = set()
-        for model in _REQUESTS.values():
+        for model in REQUESTS.values():
             model.model_rebuild(force=True)  # Not on the first request, when samples are flowing.
 
     async def serve(self) -> None:
@@ -127,9 +81,9 @@ class ControlServer:
     async def _answer(self, address: list[bytes], frames: list[bytes], role: str) -> None:
         command = "error"
         try:
-            command, fields = _read(frames)
-            request = parse(_REQUESTS[command], fields)
-            vouches = isinstance(request, _Ping) and request.controller is not None
+            command, fields = read_request(frames)
+            request = parse(REQUESTS[command], fields)
+            vouches = isinstance(request, Ping) and request.controller is not None
             require(role, "act as a controller" if vouches else command)
             answer = await self._carry_out(command, request)
         except InputError as error:
@@ -172,7 +126,7 @@ class ControlServer:
                 await daemon.reload(request.path)
         return {"state": daemon.state, "armed": daemon.dispatcher.armed, **answer}
 
-    def _acknowledge(self, request: _Acknowledge) -> dict[str, Any]:
+    def _acknowledge(self, request: Acknowledge) -> dict[str, Any]:
         if request.run not in (None, self._daemon.run_id):
             raise InputError("that trigger came from an earlier run of the daemon.")
         t = now() if request.t_received is None else request.t_received
@@ -187,17 +141,3 @@ class ControlServer:
             fields["error"] = fields["error"].encode(errors="replace").decode()
         body = encode({**envelope, "t_sent": now(), **fields})
         await self._socket.send_multipart([*address, command.encode(), body])
-
-
-def _read(frames: list[bytes]) -> tuple[str, Message]:
-    if sum(map(len, frames)) > MAX_REQUEST_BYTES:
-        raise InputError(f"the request is too large: the limit is {MAX_REQUEST_BYTES} bytes.")
-    try:
-        command, fields = decode(frames)
-    except ValueError as error:
-        raise InputError(f"malformed request: {error}.") from error
-    if command not in _REQUESTS:
-        raise InputError(f'unknown command "{command[:40]}". {suggest(command, _REQUESTS)}')
-    if fields.pop("v", VERSION) != VERSION:
-        raise InputError(f"this daemon speaks version {VERSION} of the wire format. Upgrade it.")
-    return command, fields

@@ -41,7 +41,7 @@ def run(
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
     with logging_to_stderr():
         if realtime:
-            _raise_priority()
+            raise_priority()
         with rig.at("publish"):
             sockets = Sockets(rig.publish, rig.path, control)
         with closing(sockets):
@@ -52,7 +52,7 @@ def run(
             asyncio.run(daemon.serve(record_in))
 
 
-def _raise_priority() -> None:
+def raise_priority() -> None:
     """Threads that start later inherit it, those of liblsl and libzmq too."""
     try:
         os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(PRIORITY))

@@ -132,10 +132,11 @@ class Markers:
 
     def __init__(self, name: str) -> None:
         self._outlet = Outlet(marker_info(name))
+        self._to_lsl_s = 0.0 if now is time.monotonic else now() - time.monotonic()
         self._last = ""
 
     def trigger(self, trigger: Trigger) -> bool:
-        self._outlet.push_events([Event(now() - trigger.latency_ms / 1000, trigger.name)])
+        self._outlet.push_events([Event(trigger.t_sample + self._to_lsl_s, trigger.name)])
         return True
 
     def state(self, reason: str | None) -> None:

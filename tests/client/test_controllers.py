@@ -1,0 +1,189 @@
+"""The blocking, asyncio and C controllers, against a scripted daemon that misbehaves on cue."""
+
+import asyncio
+import json
+import queue
+import threading
+import time
+
+import pytest
+import zmq
+
+from reflexd.client import AsyncClient, Client, InputError, Unavailable
+from tests.support import link
+from tests.support.live import unique
+from tests.support.processes import wait_until
+
+OFFSET_S = -4321.0
+
+
+class Scripted:
+    def __init__(self):
+        self.endpoints = {key: f"ipc://@{unique(key)}" for key in ("triggers", "control")}
+        self.run, self.beating, self.requests = "first", True, []
+        self.beat = {"state": "ready", "armed": True, "triggers": {"go": 0}, "held": {}}
+        self.outbox, self._stop = queue.SimpleQueue(), threading.Event()
+        self._thread = threading.Thread(target=self._serve)
+        self._thread.start()
+
+    def now(self):
+        return time.monotonic() + OFFSET_S
+
+    def message(self, seq, **fields):
+        envelope = {"v": 1, "run": self.run, "seq": seq, "t_sent": self.now()}
+        return json.dumps({**envelope, **fields}).encode()
+
+    def trigger(self, seq, ttl_s=60, **fields):
+        # The values come first and mimic the message's own fields, to mislead a naive parser.
+        decoy = {"values": {"t_expires": 1e9, "note": '"}, "seq": 99'}, "name": "go", "value": 1}
+        times = {"t_sample": self.now() - 0.25, "t_expires": self.now() + ttl_s}
+        self.outbox.put([b"trigger.go", self.message(seq, **{**decoy, **times, **fields})])
+
+    def asked(self, command):
+        return [fields for name, fields in self.requests if name == command]
+
+    def _serve(self):
+        with zmq.Context() as context:
+            context.linger = 0
+            with context.socket(zmq.PUB) as out, context.socket(zmq.ROUTER) as control:
+                out.bind(self.endpoints["triggers"])
+                control.bind(self.endpoints["control"])
+                beats = 0
+                while not self._stop.is_set():
+                    while not self.outbox.empty():
+                        out.send_multipart(self.outbox.get())
+                    if self.beating:
+                        beats += 1
+                        out.send_multipart([b"heartbeat", self.message(beats, **self.beat)])
+                    if control.poll(20):
+                        *route, command, body = control.recv_multipart()
+                        self.requests.append((command.decode(), json.loads(body)))
+                        reply = self.message(1, ok=True, endpoints=self.endpoints, secured=False)
+                        control.send_multipart([*route, command, reply])
+
+    def close(self):
+        self._stop.set()
+        self._thread.join()
+
+
+@pytest.fixture
+def scripted():
+    daemon = Scripted()
+    yield daemon
+    daemon.close()
+
+
+@pytest.mark.parametrize("kind", ["blocking", "asyncio", "c"])
+def test_every_guard(kind, scripted, tmp_path):
+    daemon, control = scripted, scripted.endpoints["control"]
+    if kind == "c":
+        binary = link.build_c_controller(tmp_path)
+        controller = link.program(binary, daemon.endpoints["triggers"], control)
+    else:
+        controller = getattr(link, f"{kind}_controller")(control)
+    expected = []
+
+    def expect(*lines):
+        expected.extend(lines)
+        said.until(lines[-1], expected.count(lines[-1]))
+        assert sorted(said) == sorted(expected)
+
+    with controller as said:
+        expect("ready")
+        daemon.trigger(1)
+        expect("trigger go 1")
+        (ack,) = wait_until(lambda: daemon.asked("acknowledge"))
+        assert (ack["name"], ack["seq"], ack["run"]) == ("go", 1, "first")
+        assert abs(daemon.now() - ack["t_received"]) < 30
+        link.conforms("request.acknowledge", ack)
+        link.conforms("request.ping", daemon.asked("ping")[-1])
+
+        daemon.trigger(1)
+        daemon.trigger(2, ttl_s=-0.001)
+        expect("missed go 1 expired")
+        for body in (b"", b"{", b'{"v":1,"run":"x', b"[1]", b"\xff", b'{"v":1}'):
+            daemon.outbox.put([b"trigger.go", body])
+        daemon.outbox.put([b"trigger.go"])
+        daemon.trigger(3, t_expires=None)
+        daemon.trigger(3, v=2)
+        daemon.trigger(5)
+        said.until("trigger go 5")
+        expect("trigger go 5", "missed go 2 lost")
+        daemon.beat["triggers"] = {"go": 8}
+        expect("missed go 3 lost")
+
+        for seq, reason, key, value in [
+            (9, "disarmed", "armed", False),
+            (10, "degraded", "state", "degraded"),
+            (11, "stopping", "state", "stopping"),
+        ]:
+            usual, daemon.beat[key] = daemon.beat[key], value
+            expect(f"safe {reason}")
+            daemon.trigger(seq)
+            expect("missed go 1 not_ready")
+            daemon.beat[key] = usual
+            expect("ready")
+
+        daemon.beating = False
+        expect("safe silence")
+        daemon.beating = True
+        expect("ready")
+        daemon.beat["triggers"] = {"go": 0}
+        daemon.run = "second"
+        expect("safe restart", "ready")
+        daemon.trigger(1)
+        expect("trigger go 1")
+    assert said[-1] == "safe closed"
+
+
+def options(scripted, **more):
+    usual = {"address": scripted.endpoints["control"], "silence_ms": link.SILENCE_MS}
+    return {**usual, "on_unsafe": lambda reason: None, **more}
+
+
+def test_a_busy_controller_is_made_safe_and_does_not_count_as_live(scripted):
+    reasons = []
+    with Client(**options(scripted, on_unsafe=reasons.append, name="exo")) as client:
+        assert client.clock_offset_s == pytest.approx(OFFSET_S, abs=1)
+        wait_until(lambda: scripted.asked("ping")[-3:] == [{}] * 3, "pings without a name")
+        scripted.beat["armed"] = False
+        wait_until(lambda: reasons == ["disarmed"])
+        scripted.requests.clear()
+        assert client.receive(0) is None
+        wait_until(lambda: {"controller": "exo"} in scripted.asked("ping"))
+
+
+def test_a_handler_that_raises_ends_the_loop_with_its_error(scripted):
+    reasons = []
+
+    async def broken():
+        raise ZeroDivisionError
+
+    async def main():
+        given = options(scripted, on_ready=broken, on_unsafe=reasons.append)
+        async with AsyncClient(**given) as client:
+            await client.receive()
+
+    with pytest.raises(ZeroDivisionError):
+        asyncio.run(main())
+    given = options(scripted, on_ready=lambda: 1 / 0, on_unsafe=reasons.append)
+    with pytest.raises(ZeroDivisionError), Client(**given) as client:
+        client.receive()
+    assert reasons == ["closed", "closed"]
+
+
+def test_mistakes_are_named(scripted):
+    with pytest.raises(InputError, match='Did you mean "go"'):
+        Client(**options(scripted, needs="goo")).__enter__()
+    with pytest.raises(Unavailable, match="no daemon answers"):
+        Client(f"ipc://@{unique()}", on_unsafe=print, connect_timeout_s=0.05).__enter__()
+    with pytest.raises(InputError, match="is no endpoint"):
+        Client("rig.toml", on_unsafe=print).__enter__()
+    with pytest.raises(RuntimeError, match="`with` block"):
+        Client(**options(scripted)).receive()
+
+
+def test_an_answer_without_a_heartbeat_is_no_connection(scripted):
+    scripted.beating = False
+    with pytest.raises(Unavailable, match="no timely heartbeat"):
+        Client(**options(scripted, connect_timeout_s=1.5)).__enter__()

@@ -1,0 +1,21 @@
+import pytest
+
+from tests.support.link import PULSE_RIG
+from tests.support.live import Sender, daemon, unique, write_rig
+
+
+@pytest.fixture(scope="session")
+def _shared(tmp_path_factory):
+    name = unique()
+    rig = write_rig(tmp_path_factory.mktemp("link"), PULSE_RIG.format(name=name))
+    with Sender(name) as sender, daemon(rig) as live:
+        yield sender, live
+
+
+@pytest.fixture
+def loop(_shared):
+    """A stream that pulses on demand, and an armed daemon that turns a pulse into `go`."""
+    _, live = _shared
+    live.control.arm()
+    live.wait_for("ready").heard.messages.clear()
+    return _shared
