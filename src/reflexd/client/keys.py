@@ -1,31 +1,18 @@
 """Key files: a CURVE key pair, and the public key of the daemon that it belongs with."""
 
 import os
-import re
 import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
 import zmq
-from zmq.utils import z85
 
+from reflexd.client.wire import is_key
 from reflexd.core.errors import InputError
 
 KEY_VERSION = 1
 KeyPath = str | os.PathLike[str]
-
-_Z85 = re.compile(r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
-
-
-def is_key(text: object) -> bool:
-    if not (isinstance(text, str) and _Z85.fullmatch(text)):
-        return False
-    try:
-        z85.decode(text.encode())
-    except Exception:  # Five characters can spell more than 32 bits.
-        return False
-    return True
 
 
 @dataclass(frozen=True)

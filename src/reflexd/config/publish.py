@@ -6,8 +6,7 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from reflexd.client.keys import is_key
-from reflexd.client.wire import DEFAULT_CONTROL, DEFAULT_SIGNALS, DEFAULT_TRIGGERS
+from reflexd.client.wire import DEFAULT_CONTROL, DEFAULT_SIGNALS, DEFAULT_TRIGGERS, is_key
 from reflexd.core.settings import RelativePath, Settings
 
 ROLES = ("listener", "controller", "operator")
