@@ -146,6 +146,7 @@ def test_a_model_that_was_trained_otherwise_is_refused(models, keys, message):
         ({"classes": ["left", "Left"]}, "differ by more than case"),
         ({"window_ms": [0.5, 3.5]}, "in milliseconds"),
         ({"window_ms": [-100, -600]}, r"\[start, end\]"),
+        ({"cue": "go", "step_ms": 20}, "Remove one"),
         ({"confidence": 80}, "confidence"),
         ({"grid": [["C3", "C4"]]}, "5 rows of 4"),
     ],

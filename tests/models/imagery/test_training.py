@@ -158,6 +158,7 @@ def test_shuffled_orders_are_seldom_taken_for_blocks():
     assert sum(bool(confounds(y, "a" * 15 + "b" * 15, HANDS)) for y in orders) <= 2
 
 
-def test_training_warns_of_blocks(tmp_path):
+def test_training_warns_of_blocks_and_of_a_misspelt_cue(tmp_path):
     run = relabelled(simulated(HANDS, 20), ["left"] * 10 + ["right"] * 10)
-    assert CONFOUNDED in trained(settings_for(HANDS, tmp_path, method="riemann"), run).summary
+    summary = trained(settings_for(HANDS, tmp_path, method="riemann", cue="lfet"), run).summary
+    assert CONFOUNDED in summary and 'will wait for "lfet"' in summary

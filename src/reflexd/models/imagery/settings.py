@@ -1,8 +1,8 @@
 """The keys of an `imagery` stage."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field, NonNegativeFloat, field_validator
+from pydantic import Field, NonNegativeFloat, field_validator, model_validator
 
 from reflexd.core.errors import listed
 from reflexd.core.settings import Names, RelativePath, Settings
@@ -14,6 +14,7 @@ LEAST_TRIALS = 5
 CHOSEN = "_chosen"
 GRID_SHAPE = (5, 4)
 
+_STEP_MS = 50
 _WINDOW_MS = (100, 10_000)
 _FARTHEST_MS = 30_000
 
@@ -47,7 +48,7 @@ class ImagerySettings(StageSettings):
     that precede a movement; rhythms need a window such as [500, 3500]."""
     cue: Names | None = None
     """Decode once for each marker with one of these labels. If omitted, decode continuously."""
-    step_ms: float = Field(50, gt=0, le=60_000)
+    step_ms: float = Field(_STEP_MS, gt=0, le=60_000)
     """The time between continuous decisions, rounded to whole samples."""
     confidence: float | None = Field(None, gt=0, lt=1)
     """Adds the outputs `CLASS_chosen`: the likeliest class's probability if it reaches this,
@@ -101,3 +102,9 @@ class ImagerySettings(StageSettings):
                 f"{listed(len(row) for row in grid)}"
             )
         return grid
+
+    @model_validator(mode="after")
+    def _one_mode(self) -> Self:
+        if self.cue and self.step_ms != _STEP_MS:
+            raise ValueError("step_ms paces continuous decoding, which cue turns off. Remove one")
+        return self

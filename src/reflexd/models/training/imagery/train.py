@@ -46,7 +46,8 @@ def train(settings: ImagerySettings, runs: Sequence[Run], job: Job) -> Fitted:
     counts = listed(f"{name} {n}" for name, n in zip(classes, trials.counts, strict=True))
     fitted = f"Trained {feed.method} on {len(trials.y)} trials ({counts})"
     scored = report.accuracy_section(title, lead, y, decided, classes)
-    warnings = [*confounds(trials.y, trials.files, classes), *_at_chance(y, decided)]
+    warnings = confounds(trials.y, trials.files, classes)
+    warnings += [*_at_chance(y, decided), *_unheard(settings.cue or (), runs)]
     sections = [
         *warnings,
         Section(
@@ -99,6 +100,14 @@ def _at_chance(y: Labels, decided: Labels) -> list[Section]:
         "covers the imagery: [500, 3500] for rhythms, [-600, -100] for preparation."
     )
     return [Section("The accuracy is not clearly above chance", text, warning=True)]
+
+
+def _unheard(cue: Sequence[str], runs: Sequence[Run]) -> list[Section]:
+    """A misspelt cue would otherwise show only as a stage that never decides."""
+    present = {event.label for run in runs for event in run.events}
+    absent = [f'"{label}"' for label in cue if label not in present]
+    text = f"The stage will wait for {listed(absent)}. Check the spelling in cue."
+    return [Section("A cue is not in these files", text, warning=True)] if absent else []
 
 
 def _checkpoint(history: Sequence[float], chance: float) -> Section:
