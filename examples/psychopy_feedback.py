@@ -20,7 +20,7 @@ signals = zmq.Context().socket(zmq.SUB)
 signals.subscribe("signal.alpha")
 signals.connect(sys.argv[1] if len(sys.argv) > 1 else "tcp://127.0.0.1:5561")
 
-window = visual.Window((800, 600), color="#303030", units="height", checkTiming=False)
+window = visual.Window((640, 400), color="#303030", units="height", checkTiming=False)
 disc = visual.Circle(window, radius=0.45, edges=64, fillColor="#5fd38d")
 lost = visual.TextStim(window, "Signal lost", height=0.05, color="#ffab40")
 envelope, heard = None, 0.0

@@ -28,12 +28,14 @@ class Desktop:
         header = struct.unpack(">20I", framebuffer.read_bytes()[:80])
         offset = header[0] + 12 * header[19]  # The XWD header, then its colour table.
         self.pixels = np.memmap(framebuffer, np.uint8, "r", offset, (HEIGHT, WIDTH, 4))[..., 2::-1]
+        self._words = np.memmap(framebuffer, "<u4", "r", offset, (HEIGHT, WIDTH))
 
     def press(self, key):
         subprocess.run(["xdotool", "mousemove", "99", "99", "key", key], env=self.env, check=True)
 
     def shows(self, colour):
-        return bool((self.pixels == tuple(bytes.fromhex(colour))).all(axis=2).any())
+        """The number of pixels that have this colour."""
+        return np.count_nonzero(self._words & 0xFFFFFF == int(colour, 16))
 
 
 @contextmanager

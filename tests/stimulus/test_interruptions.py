@@ -70,7 +70,7 @@ def test_escape_a_killed_display_and_a_lost_amplifier_lose_nothing(tmp_path, dat
 
         rig = write_rig(tmp_path, amplifier.table)
         with daemon(rig, "--record", tmp_path / "own") as lab:
-            attached = "--resume", "--headless", "--attach", lab.endpoints["control"]
+            attached = "--resume", "--headless", "--attach", rig
             with session(path, *attached) as running:
                 feedback_until(3)
                 amplifier.plugged = False

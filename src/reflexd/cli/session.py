@@ -4,9 +4,11 @@ import argparse
 import shlex
 import signal
 import threading
+from dataclasses import replace
 from pathlib import Path
 
-from reflexd.client.wire import DEFAULT_CONTROL
+from reflexd.cli._daemon import control_endpoint, key_of
+from reflexd.client.endpoints import default_control
 from reflexd.core.errors import InputError
 
 
@@ -25,10 +27,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--attach",
         nargs="?",
-        const=DEFAULT_CONTROL,
-        metavar="ENDPOINT",
-        help=f"use the daemon that is running (default: {DEFAULT_CONTROL})",
+        const=default_control(),
+        metavar="RIG",
+        help="use a running daemon, by its rig or its control endpoint (default: %(const)s)",
     )
+    add("--key", type=Path, metavar="FILE", help="an operator's key, if that daemon lists keys")
     add("--ignore-quality", action="store_true", help="start even if a used channel looks bad")
     parser.epilog = "On the participant's screen, Space goes on, P pauses and Escape stops."
 
@@ -41,12 +44,17 @@ def run(args: argparse.Namespace) -> int:
     for first, second in (("attach", "simulate"), ("attach", "rig")):
         if getattr(args, first) and getattr(args, second):
             raise InputError(f"--{first} and --{second} exclude each other. Leave one out.")
+    if args.key and not args.attach:
+        raise InputError("--key is for a running daemon. Add --attach, or leave it out.")
     if args.screen is not None and (args.headless or args.screen < 0):
         raise InputError("--screen counts from 0, and needs a screen. Leave out it or --headless.")
     protocol = load_protocol(args.protocol)
     if args.participant is None:
         args.participant = "sim01" if args.simulate else "00"
     options = Options(**{key: getattr(args, key) for key in Options.__annotations__})
+    if args.attach:
+        key = key_of(argparse.Namespace(daemon=args.attach, key=args.key))
+        options = replace(options, attach=control_endpoint(args.attach), key=key)
     stop = threading.Event()
     signals = (signal.SIGINT, signal.SIGTERM)
     before = [signal.signal(number, lambda *_: stop.set()) for number in signals]

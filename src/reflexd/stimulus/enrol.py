@@ -29,6 +29,8 @@ class Options:
     ignore_quality: bool = False
     rig: Path | None = None
     attach: str | None = None
+    """A control endpoint."""
+    key: Path | None = None
     screen: int | None = None
 
 

@@ -13,8 +13,8 @@ from reflexd.stimulus.wiring import ARTEFACT, Wiring
 _ANY_PORTS = dict.fromkeys(("triggers", "signals", "control"), "tcp://127.0.0.1:*")
 
 
-def attach(control: str) -> Link:
-    link = Link(control)
+def attach(control: str, key: Path | None) -> Link:
+    link = Link(control, key)
     if link.status["armed"]:
         link.close()
         raise InputError(
@@ -33,8 +33,9 @@ class Host:
             self._path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "session.toml"
             if link is None:
                 self._write(models)
+                key = wiring.parse(wiring.tables).publish.key
                 with self.blaming_the_protocol():
-                    self.link = stack.enter_context(start_daemon(self._path))
+                    self.link = stack.enter_context(start_daemon(self._path, key))
             else:
                 self.link = link
                 stack.callback(self._give_back, link.status["rig"])
@@ -65,6 +66,11 @@ class Host:
         try:
             yield
         except InputError as error:
+            if f"cannot read {self._path}" in str(error):
+                raise InputError(
+                    "the daemon cannot read this user's files, as is usual for the system service. "
+                    "Stop it for the session, and pass its rig with --rig in place of --attach."
+                ) from error
             message = str(error).replace(str(self._path), str(self._wiring.protocol.path))
             raise InputError(message.replace(f"stages.{ARTEFACT}", "artefact")) from error
 

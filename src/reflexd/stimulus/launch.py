@@ -83,7 +83,7 @@ class _Session:
     def prepare(self) -> None:
         """All that may refuse the session. It writes no file."""
         options, state, enter = self._options, self.state, self.stack.enter_context
-        link = enter(closing(attach(options.attach))) if options.attach else None
+        link = enter(closing(attach(options.attach, options.key))) if options.attach else None
         wiring = wire(self._protocol, Path(link.status["rig"]) if link else options.rig)
         wiring.check_plan(self._plan)
         minutes = sum(s.duration_s for s in self._plan if not state.completed(s.number)) / 60

@@ -13,7 +13,9 @@ from typing import IO, Any
 
 import zmq
 
-from reflexd.client.control import Control
+from reflexd.client.control import Control, key_for
+from reflexd.client.endpoints import connect, reachable
+from reflexd.client.keys import Key
 from reflexd.client.wire import Message, decode
 from reflexd.core.clock import now
 from reflexd.core.errors import InputError, Unavailable
@@ -32,18 +34,19 @@ Process = tuple[subprocess.Popen, IO[bytes]]
 
 
 class Link:
-    def __init__(self, control: str, process: Process | None = None) -> None:
+    def __init__(self, control: str, key: Path | None, process: Process | None = None) -> None:
         self._process = process
         with ExitStack() as stack:
-            self._control = stack.enter_context(Control(control, _ANSWER_S))
+            self._control = stack.enter_context(Control(control, _ANSWER_S, key))
             self.status = self.request("status")
-            self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
-            stack.enter_context(self._socket)
-            self._socket.setsockopt(zmq.LINGER, 0)
+            at = [reachable(self.status["endpoints"][n], control) for n in ("triggers", "signals")]
+            pair = key_for(self.status, at, Key.read(key) if key else None)
+            news, self._signals = (stack.enter_context(connect(zmq.SUB, a, pair)) for a in at)
             for topic in ("heartbeat", "event"):
-                self._socket.subscribe(topic)
-            for key in ("triggers", "signals"):
-                self._socket.connect(self.status["endpoints"][key].replace("0.0.0.0", "127.0.0.1"))
+                news.subscribe(topic)
+            self._poller = zmq.Poller()
+            for socket in (news, self._signals):
+                self._poller.register(socket, zmq.POLLIN)
             self._opened = stack.pop_all()
         self._heard = now()
         self._asked = 0.0
@@ -84,9 +87,9 @@ class Link:
     def follow(self, streams: Collection[str]) -> None:
         """Receive these sources and stages, and no others."""
         for name in self._followed - set(streams):
-            self._socket.unsubscribe(f"signal.{name}")
+            self._signals.unsubscribe(f"signal.{name}")
         for name in set(streams) - self._followed:
-            self._socket.subscribe(f"signal.{name}")
+            self._signals.subscribe(f"signal.{name}")
         self._followed = set(streams)
 
     def depend_on(self, streams: Collection[str], source: str, channels: Sequence[str]) -> None:
@@ -97,12 +100,7 @@ class Link:
     def receive(self, timeout_s: float) -> list[tuple[str, Message]]:
         """Wait for a message of any kind, and return the samples among those that have come."""
         signals = []
-        self._socket.poll(max(math.ceil(timeout_s * 1000), 0))
-        for _ in range(_MOST_AT_ONCE):
-            try:
-                topic, message = decode(self._socket.recv_multipart(zmq.NOBLOCK))
-            except zmq.Again:
-                break
+        for topic, message in self._arrivals(timeout_s):
             self._heard = now()
             if message["run"] != self._run:
                 raise Unavailable("the daemon was restarted, which ended the recording.")
@@ -127,6 +125,12 @@ class Link:
 
     def close(self) -> None:
         self._opened.close()
+
+    def _arrivals(self, timeout_s: float) -> Iterator[tuple[str, Message]]:
+        for socket, _ in self._poller.poll(max(math.ceil(timeout_s * 1000), 0)):
+            with suppress(zmq.Again):
+                for _ in range(_MOST_AT_ONCE):
+                    yield decode(socket.recv_multipart(zmq.NOBLOCK))
 
     def _judge(self) -> str | None:
         for name, source in self.status["sources"].items():
@@ -153,7 +157,7 @@ def _require_alive(process: subprocess.Popen, log: IO[bytes]) -> None:
 
 
 @contextmanager
-def start_daemon(rig: Path) -> Iterator[Link]:
+def start_daemon(rig: Path, key: Path | None) -> Iterator[Link]:
     """`reflexd run`, disarmed, for the length of the block."""
     command = [sys.executable, "-m", "reflexd", "run", str(rig)]
     with tempfile.TemporaryFile("a+b") as log, child(command, log) as process:
@@ -165,5 +169,5 @@ def start_daemon(rig: Path) -> Iterator[Link]:
             _require_alive(process, log)
             if now() > deadline:
                 raise Unavailable(f"the daemon did not start within {_LOAD_S} s.")
-        with closing(Link(bound[1].decode(), (process, log))) as link:
+        with closing(Link(reachable(bound[1].decode()), key, (process, log))) as link:
             yield link

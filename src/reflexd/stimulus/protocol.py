@@ -147,6 +147,8 @@ class Display(Settings):
         | None
     ) = None
     """The size of a window, in place of the full screen."""
+    font: Annotated[str, Field(pattern=r"^[^\x00-\x1f]+$")] | None = None
+    """An installed font, for a script that the default one lacks."""
     photodiode: str | None = None
     """SOURCE.channel of a light sensor on the bottom right corner, which is white on reward."""
 

@@ -44,7 +44,7 @@ class Screen:
         deadline = now() + _OPEN_S
         while not self._reports.poll(200):
             if self._process.poll() is not None and not self._reports.poll(200):
-                raise Unavailable(f"the display did not start: {last_words(self._log)}")
+                raise self._ended()
             if now() > deadline:
                 raise Unavailable(f"the display did not open within {_OPEN_S} s.")
         report = json.loads(self._reports.recv())
@@ -64,11 +64,15 @@ class Screen:
             frames.append(Frame(*report["frame"]))
             keys += report["keys"]
             self._heard = now()
-        if not frames and (code := self._process.poll()) is not None:
-            raise Unavailable(f"the display ended with status {code}: {last_words(self._log)}")
+        if not frames and self._process.poll() is not None:
+            raise self._ended()
         if now() - self._heard > _FROZEN_S:
             raise Unavailable(f"the display has drawn nothing for {_FROZEN_S} s.")
         return frames, keys
 
     def close(self) -> None:
         self._opened.close()
+
+    def _ended(self) -> Unavailable:
+        status = self._process.returncode
+        return Unavailable(f"the display ended with status {status}: {last_words(self._log)}")

@@ -64,6 +64,12 @@ def _open(settings: Display) -> tuple[Any, Any, Any]:
             f"PsychoPy cannot open a window ({error}). Install OpenGL and fonts (on Debian: "
             "apt install libgl1 libgl1-mesa-dri libglu1-mesa libfontconfig1), or pass --headless."
         ) from error
+    if settings.font and not pyglet.font.have_font(settings.font):
+        window.close()
+        raise InputError(
+            f'display.font: no font "{settings.font}" is installed. Name one that `fc-list : '
+            "family` lists, or remove the key."
+        )
     window.mouseVisible = settings.window_px is not None
     return window, visual, event
 
@@ -81,6 +87,7 @@ class Window:
 
         def text(height: float, **style: Any) -> Any:
             width = min(1.2, self._aspect * 0.9)
+            style |= {"font": settings.font} if settings.font else {}
             return visual.TextStim(window, "", height=height, wrapWidth=width, **style)
 
         angles = np.linspace(0, 2 * np.pi, _POINTS, endpoint=False)
