@@ -236,3 +236,13 @@ def test_the_page_follows_a_daemon_that_comes_dies_and_returns(browser, tmp_path
             drawn(browser, "[data-stream=plate] canvas", TRACE)
             assert watching.metrics()["reflexd_restarts_total"] == 1
         browser.wait("#alarm:not([hidden])", "The daemon stopped")
+
+
+def test_a_hidden_tab_claims_nothing(lab, browser):
+    browser.run("document.onvisibilitychange = () => (window.titles ??= []).push(document.title)")
+    first = browser.call("/window", "GET")
+    browser.call("/window", handle=browser.call("/window/new", type="tab")["handle"])
+    browser.call("/window", "DELETE")
+    browser.call("/window", handle=first)
+    assert wait_until(lambda: browser.run("return window.titles"))[0] == "reflexd"
+    browser.wait("#state.good", "ready")
