@@ -121,6 +121,11 @@ def _conditions(file: ProtocolFile, base: Path) -> dict[str, FeedbackSettings]:
             raise SettingError("conditions", "a condition has an empty name. Give it one.")
         with located("", f"conditions.{name}"):
             conditions[name] = parse(FeedbackSettings, file.feedback | table, base)
+    if not any(settings.mode == "discrete" for settings in conditions.values()):
+        for name, settings in conditions.items():
+            for key in settings.model_fields_set & {"reward_ms", "refractory_ms"}:
+                with located("", f"conditions.{name}" if name else "feedback"):
+                    raise SettingError(key, 'it needs mode = "discrete". Set that, or remove it.')
     return conditions
 
 

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, model_validator
 
-from reflexd.core.settings import Band, Names, RelativePath, Settings
+from reflexd.core.settings import Names, RelativePath, Settings
 
 PROTOCOL_VERSION = 1
 
@@ -56,7 +56,7 @@ class FeedbackSettings(Settings):
     """Follow the signal, or give one reward at the onset of each burst."""
     threshold: Threshold | None = None
     """By default the baseline's 70th percentile for "up", and its 30th for "down"."""
-    range: Band | None = None
+    range: tuple[float, float] | None = None
     """The values at the ends of the display. By default the baseline's mean ± 2 SD."""
     min_burst_ms: NonNegativeFloat = 0
     """How long the signal must stay past the threshold before it is rewarded."""
@@ -78,7 +78,9 @@ class FeedbackSettings(Settings):
     """Sound a tone during rewards."""
 
     @model_validator(mode="after")
-    def _one_sham(self) -> "FeedbackSettings":
+    def _consistent(self) -> "FeedbackSettings":
+        if self.range and self.range[0] >= self.range[1]:
+            raise ValueError("range is [low, high], and low must be the smaller")
         if self.sham_block and self.sham_file:
             raise ValueError("give either sham_block or sham_file")
         return self

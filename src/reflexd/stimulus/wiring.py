@@ -1,5 +1,6 @@
 """The rig behind a protocol: a lab's rig, if any, with the protocol's sources and stages."""
 
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -141,7 +142,12 @@ def wire(protocol: Protocol, rig_path: Path | None = None) -> Wiring:
                     )
         for name in protocol.calibrated:
             stages[name] = _to_be_fitted(name, stages[name], name in file.stages)
-    rig = parse_rig(tables, protocol.path)
+    try:
+        rig = parse_rig(tables, protocol.path)
+    except InputError as error:
+        if not re.search(r"\.model: this key is required|Add model =", str(error)):
+            raise
+        raise InputError(f"{error} Or name the stage in a block's calibrate.") from error
     tables = _absolute(tables, rig)
     with located(str(protocol.path)):
         _check_signals(protocol, rig)
@@ -165,7 +171,10 @@ def check_protocol(path: Path) -> list[str]:
     plan = make_plan(protocol, "01", "1", 1)
     wire(protocol).check_plan(plan)
     minutes = sum(step.duration_s for step in plan) / 60
-    return [f"{path} is a valid protocol: {len(plan)} blocks, {minutes:.1f} min."]
+    return [
+        f"{path} is a valid protocol: {len(plan)} blocks, {minutes:.1f} min.",
+        "A session checks its channels and outputs against the live stream before it begins.",
+    ]
 
 
 def _watched(protocol: Protocol) -> list[str]:
@@ -198,6 +207,10 @@ def _check_signals(protocol: Protocol, rig: Rig) -> None:
 
     for key, signal in signal_keys(protocol):
         require(key, signal, rig.stages, "STAGE.output")
+    for name, settings in protocol.conditions.items():
+        if settings.sham_file and not settings.sham_file.exists():
+            key = f"{protocol.table_of(name, 'sham_file')}.sham_file"
+            raise SettingError(key, f"{settings.sham_file} does not exist. Check the path.")
     if photodiode := protocol.file.display.photodiode:
         require("display.photodiode", photodiode, rig.sources, "SOURCE.channel")
 
