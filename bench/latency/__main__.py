@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from bench.latency import environments, rigs, source
+from bench.latency.replay import replay
 from bench.latency.results import (
     BARE,
     Trials,
@@ -20,6 +21,7 @@ from bench.latency.results import (
     triggers_ms,
     verdict,
 )
+from bench.latency.start import start
 from bench.latency.trial import Contender, measure
 from bench.latency.watcher import watching
 from reflexd.drivers.lsl.library import confine_to_loopback
@@ -120,6 +122,8 @@ def wide(args: argparse.Namespace) -> list[bool]:
 def main() -> int:
     work: dict[str, Callable[[argparse.Namespace], list[bool]]]
     work = {"peers": peers, "full": full, "wide": wide}
+    work["start"] = lambda args: start(WORK, args.rounds)
+    work["replay"] = lambda args: replay(WORK, args.rounds)
     parser = argparse.ArgumentParser("python -m bench.latency", description=__doc__)
     parser.add_argument("work", nargs="?", choices=work, default="peers")
     parser.add_argument("--rounds", type=int, default=5)

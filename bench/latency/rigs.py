@@ -8,6 +8,7 @@ from pathlib import Path
 from bench.latency.source import PARTICIPANT
 
 REFLEXD = [sys.executable, "-m", "reflexd"]
+CALIBRATION_S = 240
 
 _EEG = """
 version = 1
@@ -97,8 +98,8 @@ classes = ["left", "right"]
 window_ms = [500, 3500]
 model = "hand.onnx"
 [triggers.left]
-signal = "hand.left_chosen"
-above = 0
+signal = "hand.left"
+above = 0.7
 budget_ms = 100
 """
 )
@@ -117,7 +118,8 @@ def calibration(folder: Path, name: str = "balance", *more: str) -> Path:
         keys = ("montage", "eeg_rate_hz", "plate_rate_hz", "imu_rate_hz")
         flags = [f"--{key.replace('_', '-')}={getattr(PARTICIPANT, key):g}" for key in keys]
         subprocess.run(
-            [*REFLEXD, "simulate", "--out", path, "--seconds=240", *flags, *more], check=True
+            [*REFLEXD, "simulate", "--out", path, f"--seconds={CALIBRATION_S}", *flags, *more],
+            check=True,
         )
     return path
 

@@ -16,7 +16,7 @@ import zmq
 
 from bench.latency.source import Feed
 
-_PATIENCE_S = 120
+_PATIENCE_S = 30
 Received = list[tuple[float, list[bytes]]]
 
 
@@ -43,7 +43,7 @@ class Trial:
 
 
 def measure(contender: Contender, feeds: Mapping[str, Feed], seconds: float) -> Trial:
-    endpoints = _free_endpoints(4)
+    endpoints = free_endpoints(4)
     with ExitStack() as stack:
         subscriber = stack.enter_context(zmq.Context.instance().socket(zmq.SUB))
         subscriber.linger, subscriber.rcvhwm, subscriber.rcvtimeo = 0, 0, _PATIENCE_S * 1000
@@ -56,7 +56,9 @@ def measure(contender: Contender, feeds: Mapping[str, Feed], seconds: float) -> 
             stack.enter_context(_running(command, contender.environment))
             for command in contender.commands(endpoints)
         ]
-        subscriber.recv_multipart()
+        while not subscriber.poll(100):
+            if main.poll() is not None:
+                raise RuntimeError(f"{contender.name} ended before it sent anything")
         if contender.companion:
             stack.enter_context(contender.companion(endpoints))
         _receive(subscriber, contender.warm_up_s)
@@ -74,8 +76,8 @@ def _receive(subscriber: zmq.Socket, seconds: float) -> Received:
     until = clock() + seconds
     while not received or received[-1][0] < until:
         first = subscriber.recv()
-        frames = [first, subscriber.recv()] if first[:7] in (b"signal.", b"trigger") else [first]
-        received.append((clock(), frames))
+        t = clock()  # ZeroMQ delivers all the frames of a message at once.
+        received.append((t, [first, subscriber.recv()] if subscriber.rcvmore else [first]))
     return received
 
 
@@ -104,7 +106,7 @@ def _cpu_s(family: Sequence[psutil.Process]) -> float:
     return sum(sum(process.cpu_times()[:2]) for process in family)
 
 
-def _free_endpoints(count: int) -> list[str]:
+def free_endpoints(count: int) -> list[str]:
     with ExitStack() as stack:
         probes = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
         return [f"tcp://127.0.0.1:{probe.getsockname()[1]}" for probe in probes]

@@ -105,12 +105,16 @@ class Fusions:
         if self._deferred is not None:
             self._deferred.append((detection.name, detection.t, partial(self.detected, detection)))
             return
-        self._detected(detection)
+        advisory = detection.withheld == "advisory"
+        if not advisory:
+            self._detected(detection)
         if detection.genuine:
             for fusion in self._fed_by[detection.name]:
                 with self._lock:
                     if fused := fusion.detected(detection):
                         self.detected(fused)
+        if advisory:  # It is only news, which can wait for the trigger that it causes.
+            self._detected(detection)
 
     def health(self, name: str, t: float, fault: Fault) -> None:
         if self._deferred is not None:
