@@ -231,6 +231,12 @@ def test_a_wrong_table_is_refused_with_its_cause(opened, content, message):
         opened(content)
 
 
+def test_the_limit_on_title_lines_is_named(opened):
+    assert_clean(opened("A title\n" * 200 + table()))
+    with pytest.raises(InputError, match="first 200 lines"):
+        opened("A title\n" * 300 + table())
+
+
 def test_the_widest_table_opens(opened):
     row = ",".join([f"{-1 / 3:.18e}"] * 2048)
     header = ",".join(f"e{i}" for i in range(2048))

@@ -27,7 +27,7 @@ _USUAL = ("V", "mV", "nV", "kN", "N·cm", "N·mm", "g", "mg", "deg/s", "deg", "c
 _SPELLINGS = {units.canonical(unit): unit for unit in _USUAL}
 _WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d\u3010\u3011", "()[][]")
 _OTHER_UNITS = {"%", "hz", "°c", "ut", "µt", "μt", "a.u.", "au", "counts", "kg", "pa", "kpa", "m/s"}
-_BRACKETED = re.compile(r"(.+?)[\s_]*(?:\[([^\[\]]*)\]|\(([^()]*)\))")
+_BRACKETED = re.compile(r"(.+?)(?:\[([^\[\]]*)\]|\(([^()]*)\))")
 _JOINT = re.compile(r"\s+in\s+|\s*[,/]\s*|[\s_]+")
 _LONGEST_UNIT = 32
 # One letter at the end of a name is a unit only on a channel that could measure it.
@@ -63,7 +63,7 @@ def split_unit(header: str) -> tuple[str, str]:
         name, square, round_ = found.groups()
         unit = round_ if square is None else square
         if is_unit(unit) or (square is not None and not square.strip().isdigit()):
-            return name, unit.strip()
+            return name.rstrip(" _"), unit.strip()
         return header, ""
     for joint in _JOINT.finditer(header):
         if len(header) - joint.end() > _LONGEST_UNIT:

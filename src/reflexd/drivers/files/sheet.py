@@ -79,8 +79,9 @@ def find_sheet(text: Text, stated: str | None) -> Sheet:
     separator = max(layouts, key=lambda mark: layouts[mark][0])
     _, first, above = layouts[separator]
     if first is None:
+        where = f" in its first {MAX_TITLE_LINES} lines" if len(lines) > len(top) else ""
         raise InputError(
-            "it has no rows of numbers. A table has a header, then one row a sample. "
+            f"it has no rows of numbers{where}. A table has a header, then one row a sample. "
             f"If it does, name the separator, such as {settle('separator', ';')}."
         )
     width = max(len(filled(split(line, separator))) for line in top[first:][:_SAMPLED_ROWS])
