@@ -23,6 +23,7 @@ from reflexd.daemon.engine import Engine, Hooks
 from reflexd.daemon.engine.flow import Fault
 from reflexd.daemon.events import Events
 from reflexd.daemon.lane import ThreadLane
+from reflexd.daemon.memory import Trimmer
 from reflexd.daemon.notify import Notifier
 from reflexd.daemon.publisher import Publisher
 from reflexd.daemon.reader import Reader
@@ -44,6 +45,7 @@ class Daemon:
         self._sockets = sockets
         self._arm_flag = arm
         self._notifier = Notifier()
+        self._trimmer = Trimmer()
         self._triggers = Publisher(sockets.triggers, self.run_id)
         self._samples = Publisher(sockets.signals, self.run_id)
         self.recording = Recording(self.run_id, self._report_on_recording)
@@ -203,6 +205,7 @@ class Daemon:
             reader.supervise()
         self.arming.supervise()
         self.events.summarise()
+        self._trimmer.supervise()
         self.signals.follow_subscriptions(self.engine)
         self._become(self._judge())
         unwell = [f"{r.name} {r.state}" for r in self.readers.values() if r.state != "live"]
@@ -228,9 +231,11 @@ class Daemon:
             self._notifier.ready()
         if before != state == "ready":
             self.events.report("ready", "daemon", "every source is live and warmed up.")
+            self._trimmer.soon()
 
     def _report_on_recording(self, kind: str, detail: str) -> None:
         self.events.report(kind, "recorder", detail)
+        self._trimmer.soon()
 
     def _shut_down(self) -> None:
         self.state = "stopping"

@@ -1,0 +1,110 @@
+"""Run the three-sensor rig through seeded faults, and hold it to its promises.
+
+The participant is simulated. EEG and the force plate come over LSL from processes of their own, and
+the IMU is an emulated WitMotion on a pseudo-terminal. Linux only. Exits 1 on a miss.
+"""
+
+import argparse
+import json
+import os
+import signal
+import sys
+import tempfile
+import time
+import uuid
+from collections import Counter
+from pathlib import Path
+
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
+from soak_checks import Fault, Soak
+from soak_lab import Lab, wait_for
+
+from reflexd.core.clock import now
+from reflexd.drivers.lsl.library import confine_to_loopback
+
+FAULTS = [
+    *((kind, s) for kind in ("killed", "clock_step", "dropout", "nan") for s in ("eeg", "plate")),
+    ("flat", "eeg"),
+    ("unplugged", "imu"),
+    ("frozen", "daemon"),
+    ("frozen", "subscriber"),
+    ("disarmed", "daemon"),
+    ("disk_full", "recorder"),
+    ("contention", "machine"),
+]
+SETTLE_S = 10
+"""Memory is measured from this long after the daemon is ready, and before any fault."""
+
+
+def torment(lab: Lab, seconds: float) -> tuple[list[Fault], list[float]]:
+    """Every fault once in each shuffled round, with a few sound seconds between them."""
+    started = now()
+    time.sleep(SETTLE_S)
+    faults, memory_mb, queue = [], [lab.memory_mb()], []
+    while now() < started + seconds:
+        queue = queue or lab.rng.sample(FAULTS, len(FAULTS))
+        kind, target = queue.pop()
+        faults.append(Fault(kind, target, *getattr(lab, kind)(target)))
+        time.sleep(0.5)
+        wait_for(lab.ready, 20)
+        time.sleep(lab.rng.uniform(2, 6))
+        memory_mb.append(lab.memory_mb())
+        print(f"{now() - started:6.0f} s  {memory_mb[-1]:6.1f} MB  {kind} {target}", flush=True)
+    return faults, memory_mb
+
+
+def judge(soak: Soak, memory_mb: list[float]) -> bool:
+    triggers = soak.status["triggers"]
+    withheld = sum((Counter(trigger["withheld"]) for trigger in triggers.values()), Counter())
+    print(f"\n{len(soak.faults)} faults: {dict(Counter(fault.kind for fault in soak.faults))}")
+    print(f"sent: { {name: t['sent'] for name, t in triggers.items() if t['sent']} }")
+    print(f"withheld: {dict(withheld)}\nacted on by the two controllers: {len(soak.acted())}")
+    slowest_s, after = max(soak.recoveries_s(), default=(0, None))
+    reaction_ms, cause = max(soak.reactions_ms(), default=(0, None))
+    problems = {
+        "triggers sent or acted on late": list(soak.late()),
+        "triggers from unhealthy input": list(soak.unhealthy()),
+        "losses not reported": list(soak.unreported()),
+        "tracebacks in the log": [line for line in soak.lab.log if "Traceback" in line],
+    }
+    fused = sum(message["name"] == "balance_loss" for _, message in soak.acted())
+    growth_mb = memory_mb[-1] - memory_mb[0]
+    rows = [(what, len(found), "0", not found) for what, found in problems.items()]
+    rows += [
+        ("balance_loss acted on", fused, "> 0", fused > 0),
+        (f"slowest recovery past warm-up, s ({after})", slowest_s, "≤ 2", slowest_s <= 2),
+        (f"slowest safe state, ms ({cause})", reaction_ms, "≤ 200", reaction_ms <= 200),
+        ("memory growth, MB", growth_mb, "< 5", growth_mb < 5),
+    ]
+    for what, measured, target, met in rows:
+        print(f"{what:<52}{measured:>8.4g}  target {target:<6} {'ok' if met else 'MISSED'}")
+        for line in problems.get(what, [])[:5]:
+            print(f"    {line}")
+    return all(met for *_, met in rows)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--minutes", type=float, default=30)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--save", type=Path, help="write the faults and all messages to this file")
+    args = parser.parse_args()
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+    confine_to_loopback(f"soak-{uuid.uuid4().hex}")
+    with tempfile.TemporaryDirectory() as folder, Lab(Path(folder), args.seed) as lab:
+        lab.start()
+        faults, memory_mb = torment(lab, args.minutes * 60)
+        lab.control.disarm()
+        time.sleep(1)
+        status = lab.control.request("status")
+        lab.daemon.terminate()
+        lab.daemon.wait(30)
+        if args.save:
+            kept = {"faults": faults, "messages": lab.messages, "controller": lab.strict.lines}
+            args.save.write_text(json.dumps({**kept, "status": status, "log": lab.log}), "utf-8")
+        return 0 if judge(Soak(lab, faults, status), memory_mb) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
