@@ -8,7 +8,6 @@ import numpy as np
 
 from reflexd.core.contract import Contract
 from reflexd.core.fitting import Fitted, Job, Run, Section, require_events
-from reflexd.core.modelfile import dump_onnx
 from reflexd.models.n1 import N1, N1Settings
 from reflexd.models.training.n1 import artefacts, linear, matched, report
 from reflexd.models.training.n1.explanation import explain
@@ -46,13 +45,8 @@ def fit(settings: N1Settings, runs: Sequence[Run], job: Job) -> Fitted:
     job.progress("fitting on all the data", 0)
     network = learn(material)
     relevance = network.relevance(material)
-    rate_hz = runs[0].info.rate_hz
-    step = front.step(rate_hz)
     details: dict[str, Any] = {
         "settings": settings.model_dump(include=_TRAINED_KEYS),
-        "sections": front.sections(rate_hz).tolist(),
-        "step": step,
-        "lags": len(network.taps),
         "delay_s": float(np.nanmedian(delays)) if np.isfinite(delays).any() else 0.0,
         "relevance": [np.nan_to_num(part).tolist() for part in relevance],
     }
@@ -60,10 +54,9 @@ def fit(settings: N1Settings, runs: Sequence[Run], job: Job) -> Fitted:
         from reflexd.models.training.n1.cnn_windows import fold_table
 
         details["folds"] = fold_table(validation)
-    window = (network.rows + len(network.taps) - 2) * step + 1
-    contract = Contract.of("n1", runs, picks, window=window, threshold=0.5, details=details)
+    contract = Contract.of("n1", runs, picks, threshold=0.5, details=details)
     spread = float(np.nanstd(validation.quiet)) or 1.0
-    model = dump_onnx(export(network, threshold.level, spread), contract)
+    model = export(network, front, contract, threshold.level, spread)
 
     job.progress("writing the report", 0)
     sections = [

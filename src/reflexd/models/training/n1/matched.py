@@ -13,9 +13,9 @@ from scipy.ndimage import gaussian_filter1d
 
 from reflexd.core.stream import Array
 from reflexd.models.training.graph import Graph
-from reflexd.models.training.n1.eyes import ocular_directions
 from reflexd.models.training.n1.material import Front, Material
 from reflexd.models.training.n1.network import Relevance, graph_for, run_graph
+from reflexd.models.training.n1.rivals import ocular_directions, pop_shapes
 from reflexd.models.training.n1.template import fit_template, fit_whitener
 
 FRONT = Front(highpass=(0.3, 1), lowpass=(30, 2), rate_hz=160)
@@ -27,7 +27,12 @@ _LEAST_STRENGTH = 2.5
 _LEAD_S = 0.05
 _SLOW_S = 0.037
 _SHAPES = 2
-_ORDINARY = (0.8, 0.8, 0.8, 0.95)
+_LEAST_LEVERAGE = 0.05
+_FEW_CHANNELS = 3
+"""With no more, a pop cannot be told by its place, and must be told by its edge."""
+_CLEAR_POP = 4.0
+"""In units of the noise."""
+_ORDINARY = (0.5, 0.5, 0.9, 0.95)
 """The share of quiet EEG that each kind of misfit leaves unpunished."""
 
 
@@ -40,40 +45,52 @@ class Matched:
     """(heads, white rows, channels). Each has unit norm and ends on the newest row."""
     views: Array
     """(heads, views, white rows): the heads' own time courses, and then moving averages."""
-    reach: Array
-    """(heads, white rows, 1): 1 on the rows that a head answers for."""
+    leverage: Array
+    """(channels,): how much each could add to a match. A misfit elsewhere is harmless."""
     eyes: Array
     """(channels, directions) in which blinks would show."""
+    pops: Array | None
+    """(white rows * channels, shapes), where there are few channels."""
     spread: Array
     """(heads,) of the matches on quiet EEG."""
     ordinary: Array
-    """(heads, 4): the misfits of quiet EEG in the heads' shapes, slow waves, eyes and spikes."""
+    """(heads, kinds): quiet EEG's misfits in the heads' shapes, slow waves, eyes and spikes."""
 
     @property
     def rows(self) -> int:
         return self.heads.shape[1]
 
     def parts(self, graph: Graph) -> tuple[str, str]:
-        """The matches (batch, heads), and the misfits (batch, heads, 4)."""
+        """The matches (batch, heads), and the misfits (batch, heads, kinds)."""
         op, white, (count, rows, width) = graph.op, graph.input, self.heads.shape
         match = op("MatMul", op("Flatten", white), self.heads.reshape(count, -1).T)
-        explained = op("Mul", op("Reshape", match, [0, count, 1, 1]), self.heads)
-        left = op("Sub", op("Reshape", white, [0, 1, rows, width]), explained)
-        seen = op("MatMul", self.views, left)
-        energy = op("MatMul", op("Mul", seen, seen), np.ones(width))
+        sizes = op("Reshape", match, [0, count, 1])
+        seen = op("Reshape", op("MatMul", self.views.reshape(-1, rows), white), [0, count, -1])
+        left = op("Sub", seen, op("Mul", sizes, (self.views @ self.heads).reshape(count, -1)))
+        left = op("Reshape", left, [0, -1, width])
+        ocular = op("MatMul", left, self.eyes)
         is_shape = np.arange(self.views.shape[1]) < _SHAPES
-        smooth = op("MatMul", energy, np.column_stack([is_shape, ~is_shape]).astype(float))
-        ocular = op("MatMul", seen, self.eyes)
-        ocular = op("MatMul", op("Mul", ocular, ocular), np.ones(self.eyes.shape[1]))
-        ocular = op("MatMul", ocular, (~is_shape).astype(float)[:, None])
-        spike = op("ReduceMax", op("Mul", left, left), axes=[3])
-        spike = op("ReduceMax", op("Mul", spike, self.reach), axes=[2], keepdims=0)
-        return match, op("Concat", smooth, ocular, spike, axis=2)
+        misfits = []
+        for part, weights in (
+            (left, np.kron(np.column_stack([is_shape, ~is_shape]), self.leverage[:, None])),
+            (ocular, np.kron(~is_shape, np.ones(self.eyes.shape[1]))[:, None]),
+        ):
+            squares = op("Reshape", op("Mul", part, part), [0, count, -1])
+            misfits.append(op("MatMul", squares, weights))
+        if self.pops is not None:
+            explained = op("Mul", sizes, self.heads.reshape(count, -1))
+            spikes = op("Sub", op("Reshape", white, [0, 1, -1]), explained)
+            misfits.append(op("ReduceMax", op("Mul", spikes, spikes), axes=[2]))
+        return match, op("Concat", *misfits, axis=2)
 
     def write(self, graph: Graph) -> str:
         op, (match, misfit) = graph.op, self.parts(graph)
         worst = op("ReduceMax", op("Div", misfit, self.ordinary), axes=[2], keepdims=0)
         doubt = op("Mul", op("Sqrt", op("Max", worst, 1.0)), self.spread)
+        if self.pops is not None:  # Doubt also what a pop explains better.
+            pop = op("Abs", op("MatMul", op("Flatten", graph.input), self.pops))
+            rival = op("Div", op("ReduceMax", pop, axes=[1]), op("Max", match, _CLEAR_POP))
+            doubt = op("Mul", doubt, op("Pow", op("Max", rival, 1.0), 4.0))
         return op("ReduceMax", op("Div", match, doubt), axes=[1], keepdims=0)
 
     def relevance(self, material: Material) -> Relevance:
@@ -101,21 +118,24 @@ def learn(material: Material) -> Matched:
 
 def _assemble(material: Material, taps: Array, template: Array, pieces: list[Array]) -> Matched:
     lead, slow = material.rows_in(_LEAD_S), material.rows_in(_SLOW_S)
-    rows = len(pieces[-1]) + lead
+    rows, pops = len(pieces[-1]) + lead, None
+    if template.shape[1] <= _FEW_CHANNELS:  # A pop's tail misleads for long after its edge.
+        rows = material.history - len(taps)
+        pops = pop_shapes(FRONT.sections(material.rate_hz), taps, rows, material.rate_hz)
     age = np.arange(rows)[::-1]
-    newest = np.arange(0, rows, max(1, slow // 2))[:, None]
+    newest = np.arange(0, len(pieces[-1]) + lead, max(1, slow // 2))[:, None]
     averages = ((age >= newest) & (age < newest + slow)).astype(float)
     heads = np.zeros((len(pieces), rows, template.shape[1]))
     views = np.zeros((len(pieces), _SHAPES + len(averages), rows))
-    reach = np.array([age < len(piece) + lead for piece in pieces], dtype=float)
     for k, piece in enumerate(pieces):
         heads[k, -len(piece) :] = piece / np.linalg.norm(piece)
         shapes = np.linalg.svd(piece)[0].T[:_SHAPES]
         views[k, : len(shapes), -len(piece) :] = shapes
-        views[k, _SHAPES:] = averages * reach[k]
+        views[k, _SHAPES:] = averages * (age < len(piece) + lead)
+    leverage = np.minimum(np.sum(heads[-1] ** 2, axis=0) * template.shape[1], 1) + _LEAST_LEVERAGE
     eyes = ocular_directions(material.channels, taps, material.rate_hz)
     ones = np.ones((len(pieces), len(_ORDINARY)))
-    return Matched(taps, template, heads, views, reach[:, :, None], eyes, ones[:, 0], ones)
+    return Matched(taps, template, heads, views, leverage, eyes, pops, ones[:, 0], ones)
 
 
 def _calibrated(network: Matched, material: Material) -> Matched:
@@ -124,6 +144,6 @@ def _calibrated(network: Matched, material: Material) -> Matched:
     match, misfit = network.parts(graph)
     model = graph.model(match=match, misfit=misfit)
     matches, misfits = run_graph(model, network, material, ends[:: -(-len(ends) // 2500)])
-    ordinary = [np.quantile(misfits[..., k], share, axis=0) for k, share in enumerate(_ORDINARY)]
+    ordinary = [np.quantile(kind, _ORDINARY[k], axis=1) for k, kind in enumerate(misfits.T)]
     spread = 1.4826 * np.median(np.abs(matches), axis=0)
     return replace(network, spread=spread + 1e-9, ordinary=np.array(ordinary).T + 1e-9)

@@ -1,15 +1,17 @@
 """What the three methods have in common: a window goes in, and a score comes out."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import onnx
 
-from reflexd.core.modelfile import open_session
+from reflexd.core.contract import Contract
+from reflexd.core.modelfile import dump_onnx, open_session
 from reflexd.core.stream import Array
 from reflexd.models.n1_window import TAPS_KEY, dump_taps
 from reflexd.models.training.graph import Graph
-from reflexd.models.training.n1.material import Material, Rows
+from reflexd.models.training.n1.material import Front, Material, Rows
 
 _BATCH = 16  # Larger batches fall out of the processor's cache.
 _BLOCK = 4096
@@ -68,8 +70,10 @@ def scores_at(network: Network, material: Material, ends: Rows) -> Array:
     return run_graph(graph.model(score=network.write(graph)), network, material, ends)[0]
 
 
-def export(network: Network, level: float, spread: float) -> onnx.ModelProto:
-    """The live model. It returns (probability, detected), which is (0.5, 1) at `level`."""
+def export(
+    network: Network, front: Front, contract: Contract, level: float, spread: float
+) -> bytes:
+    """The model file. It returns (probability, detected), which is (0.5, 1) at `level`."""
     graph = graph_for(network, 1)
     op = graph.op
     excess = op("Sub", op("Reshape", network.write(graph), [1, 1]), level)
@@ -77,4 +81,7 @@ def export(network: Network, level: float, spread: float) -> onnx.ModelProto:
     probability = op("Sigmoid", op("Div", excess, spread))
     model = graph.model(verdict=op("Concat", probability, detected, axis=1))
     model.metadata_props.add(key=TAPS_KEY, value=dump_taps(network.taps))
-    return model
+    step, lags = front.step(contract.rate_hz), len(network.taps)
+    feeding = {"sections": front.sections(contract.rate_hz).tolist(), "step": step, "lags": lags}
+    window = (network.rows + lags - 2) * step + 1
+    return dump_onnx(model, replace(contract, window=window, details=contract.details | feeding))

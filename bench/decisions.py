@@ -1,0 +1,100 @@
+"""What a decision of `n1` and of `onnx` costs at the real pace, on modelled EEG."""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnx
+
+from reflexd.core.contract import Contract
+from reflexd.core.fitting import Run
+from reflexd.core.settings import parse
+from reflexd.core.stage import Stage
+from reflexd.core.stream import Chunk
+from reflexd.drivers.simulator.participant import Participant
+from reflexd.drivers.simulator.settings import Simulation
+from reflexd.models.custom import Onnx, OnnxSettings
+from reflexd.models.n1 import N1, N1Settings
+from reflexd.models.training.graph import Graph
+from reflexd.models.training.n1 import cnn, linear, matched
+from reflexd.models.training.n1.gather import gather
+from reflexd.models.training.n1.network import export
+
+DECISION_US, BUDGET_US, CORE_SHARE = 300, 20_000, 0.25
+CHANNELS, RATE_HZ, CHUNK, PACED_S, IDLE_S = 64, 1000, 4, 2, 10
+
+
+def simulate() -> Run:
+    simulation = Simulation(montage=CHANNELS, eog=False, eeg_rate_hz=RATE_HZ, interval_s=(2, 3))
+    person = Participant(simulation, ["eeg"])
+    chunks, events = person.advance(60)
+    return Run("modelled", "modelled", person.streams["eeg"], *chunks["eeg"], tuple(events))
+
+
+def n1(folder: Path, run: Run, method: Any) -> N1:
+    settings = parse(N1Settings, {"kind": "n1", "input": "eeg", "model": "n1.onnx"}, folder)
+    picks = list(range(CHANNELS))
+    if method is cnn:  # Its weights do not change its cost.
+        network = cnn.Cnn(cnn.untrained(50, CHANNELS, 0), 50, 100.0)
+    else:
+        network = method.learn(gather(settings, [run], picks, method.FRONT))
+    contract = Contract.of("n1", [run], picks, details={"settings": {}, "delay_s": 0})
+    settings.model.write_bytes(export(network, method.FRONT, contract, 5.0, 1.0))
+    return N1(settings, run.info)
+
+
+def own(folder: Path, run: Run) -> Onnx:
+    """Eight spatial filters and their power over 100 ms, at 50 Hz."""
+    graph = Graph([100, CHANNELS])
+    sources = graph.op("MatMul", graph.input, np.random.default_rng(0).normal(size=(CHANNELS, 8)))
+    onnx.save(graph.model(power=graph.op("ReduceL2", sources, axes=[0])), folder / "own.onnx")
+    table = {"kind": "onnx", "input": "eeg", "model": "own.onnx"}
+    return Onnx(parse(OnnxSettings, table, folder), run.info)
+
+
+def paced(stages: list[Stage[Any]], samples: Chunk, start: int, seconds: float) -> list[float]:
+    """Microseconds for each chunk that brought a decision, its filtering included."""
+    costs = []
+    for at in range(start, start + round(seconds * RATE_HZ), CHUNK):
+        chunk = samples.part(at, at + CHUNK)
+        time.sleep(CHUNK / RATE_HZ)
+        for stage in stages:
+            before = time.perf_counter()
+            out = stage.process(chunk)
+            cost = time.perf_counter() - before
+            if np.isfinite(out.x).any():
+                costs.append(1e6 * cost)
+    return costs
+
+
+def main(folder: Path) -> bool:
+    run, met = simulate(), True
+    samples, methods = Chunk(run.t, run.x), {"matched": matched, "linear": linear, "cnn": cnn}
+    stages: dict[str, Stage[Any]] = {f"n1 {k}": n1(folder, run, m) for k, m in methods.items()}
+    stages["onnx"] = own(folder, run)
+    print(f"{CHANNELS} channels at {RATE_HZ} Hz, in chunks of {CHUNK}. Targets: a median under")
+    print(f"{DECISION_US} µs, and the first and one after {IDLE_S} s idle under {BUDGET_US} µs.")
+    costs = {name: paced([stage], samples, 0, PACED_S) for name, stage in stages.items()}
+    time.sleep(IDLE_S)
+    for name, stage in stages.items():
+        first, idle = costs[name][0], paced([stage], samples, PACED_S * RATE_HZ, 0.05)[0]
+        median, slow = np.percentile(costs[name], [50, 99])
+        print(f"{name:11} p50 {median:.0f}, p99 {slow:.0f}, first {first:.0f}, idle {idle:.0f} µs")
+        met &= median < DECISION_US and max(first, idle) < BUDGET_US
+
+    threads = len(list(Path("/proc/self/task").iterdir()))
+    pair: list[Stage[Any]] = [own(folder, run), own(folder, run)]
+    busy, start = time.process_time(), time.perf_counter()
+    paced(pair, samples, 0, PACED_S)
+    share = (time.process_time() - busy) / (time.perf_counter() - start)
+    added = len(list(Path("/proc/self/task").iterdir())) - threads
+    print(f"Two at 50 Hz: {share:.1%} of a core (target {CORE_SHARE:.0%}), {added} new threads.")
+    return met and share < CORE_SHARE and added <= 0
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as temporary:
+        sys.exit(not main(Path(temporary)))

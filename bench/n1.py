@@ -1,0 +1,136 @@
+"""`n1` through the engine: `speed` on modelled EEG, or accuracy on recordings in REFLEXD_DATA."""
+
+import argparse
+import os
+import runpy
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from reflexd.analysis.replay import replay
+from reflexd.analysis.takes import take_of
+from reflexd.analysis.training import runs_for, train
+from reflexd.config.rig import Rig, parse_rig
+from reflexd.core.fitting import Job
+from reflexd.core.recording import RecordedStream, Recording
+from reflexd.core.stream import Chunk, Event, StreamInfo
+from reflexd.drivers.files import open_recording
+from reflexd.drivers.simulator.participant import record
+from reflexd.drivers.simulator.settings import Simulation
+from reflexd.models.n1 import N1
+from reflexd.models.training.n1.validation import auc
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = Path(os.environ.get("REFLEXD_DATA", ROOT.parent / "shared" / "data"))
+TRAINING_S, SHARE, DELAY_MS, ALARMS, AUC = 60, 0.9, 125, 1, 0.85
+HIT_S = 0.4
+
+
+def rig_in(folder: Path, **keys: Any) -> Rig:
+    given = {key: value for key, value in keys.items() if value is not None}
+    tables = {
+        "version": 1,
+        "sources": {"eeg": {"driver": "lsl", "type": "EEG"}},
+        "stages": {"n1": {"kind": "n1", "input": "eeg", "model": "n1.onnx", **given}},
+        "triggers": {"balance": {"signal": "n1.detected", "above": 0.5}},
+    }
+    return parse_rig(tables, folder / "rig.toml")
+
+
+def speed(folder: Path, args: argparse.Namespace) -> bool:
+    rig = rig_in(folder)
+    take = take_of(rig, record(Simulation(montage=64, eog=False, eeg_rate_hz=1000), 240, ["eeg"]))
+    start = time.perf_counter()
+    train(rig, "n1", [take])
+    seconds = time.perf_counter() - start
+    print(f"n1 trains on 4 min of 64 channels at 1 kHz in {seconds:.1f} s. Target: {TRAINING_S} s.")
+    return seconds < TRAINING_S
+
+
+def modelled(add_n1: Callable[..., Any], person: int, run: int, args: Any) -> Recording:
+    name = f"S{person:03}R{run:02}.edf"
+    source, seed = str(DATA / "eeg-imagery" / name), 100 * person + run + 1000 * args.seed
+    raw = add_n1(source, args.amplitude_uv, seed, args.latency_ms / 1000)
+    channels = tuple(raw.ch_names)
+    info = StreamInfo("eeg", channels, ("µV",) * len(channels), raw.info["sfreq"], "EEG")
+    chunk = Chunk(raw.times, np.ascontiguousarray(1e6 * raw.get_data().T))
+    events = tuple(Event(t, "perturbation") for t in raw.annotations.onset)
+    return Recording(name, (RecordedStream.in_memory(info, chunk),), events)
+
+
+def task(folder: Path, args: argparse.Namespace) -> bool:
+    """Train on runs 4 and 8 of each person, and replay run 12."""
+    add_n1 = runpy.run_path(str(DATA.parent / "tools" / "add_n1.py"))["add_n1"]
+    rig = rig_in(folder, method=args.method, channels=args.channels, epochs=args.epochs)
+    delays, events, alarms = [], 0, 0
+    for person in args.people:
+        *lessons, test = (take_of(rig, modelled(add_n1, person, run, args)) for run in (4, 8, 12))
+        train(rig, "n1", lessons)
+        fired = np.array([d.t for d in replay(rig, test).detections if d.withheld is None])
+        lags = fired - np.array([event.t for event in test.events])[:, None]
+        hits = (lags >= 0) & (lags <= HIT_S)
+        own = [1000 * lag[hit][0] for lag, hit in zip(lags, hits, strict=True) if hit.any()]
+        false = int(np.sum(~hits.any(axis=0)))
+        show(f"S{person:03}", own, len(lags), false)
+        delays, events, alarms = delays + own, events + len(lags), alarms + false
+        for section in N1.assess(rig.stages["n1"], runs_for(rig, "n1", [test]), Job()):
+            if "relevance" in section.data:
+                print("  Relevance: {channel} at {ms:.0f} ms".format(**section.data["relevance"]))
+            elif section.table:
+                print(f"  {section.title}:", *section.table[-2:], flush=True)
+    show("All", delays, events, alarms)
+    print(f"Target at 54 µV: {SHARE:.0%}, {DELAY_MS} ms, {ALARMS} false alarm in the 6 minutes.")
+    return (
+        len(delays) >= SHARE * events and round(np.median(delays)) <= DELAY_MS and alarms <= ALARMS
+    )
+
+
+def show(name: str, delays: list[float], events: int, alarms: int) -> None:
+    median = f"{np.median(delays):.0f} ms" if delays else "none"
+    share = len(delays) / events
+    print(f"{name}: {len(delays)} of {events} ({share:.0%}), median {median}, {alarms} false")
+
+
+def auditory(folder: Path, args: argparse.Namespace) -> bool:
+    """Score the windows that end 192 ms after and 108 ms before each tone, a half held out."""
+    rig = rig_in(folder, method=args.method, epochs=args.epochs, event="tone", within_ms=192)
+    take = take_of(rig, open_recording(DATA / "eeg-evoked" / "auditory_raw.fif"))
+    tones = np.array([event.t - take.start for event in take.events if event.label == "tone"])
+    middle, end = np.mean(tones[len(tones) // 2 - 1 :][:2]), take.stop - take.start
+    scores = []
+    for span in ((0, middle), (middle, end)):
+        train(rig, "n1", [take], span=span)
+        t, x = replay(rig, replace(take, events=()), ["n1"]).signals["n1"]
+        held = tones[(tones < span[0]) | (tones > span[1])]
+        newest = np.searchsorted(t, held[:, None] + (0.192, -0.108) + 1e-6) - 1
+        scores.append(x[newest, 0])
+    areas = [auc(*part[np.isfinite(part).all(axis=1)].T) for part in scores]
+    print(f"{len(tones)} tones: AUC {np.mean(areas):.3f} ({areas[0]:.3f}, {areas[1]:.3f}).")
+    print(f"Target: {AUC}.")
+    return bool(np.mean(areas) >= AUC)
+
+
+def main() -> bool:
+    parts = {"speed": speed, "task": task, "auditory": auditory}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", nargs="?", choices=parts, default="speed")
+    parser.add_argument("--method", choices=("matched", "linear", "cnn"))
+    parser.add_argument("--epochs", type=int)
+    parser.add_argument("--channels", nargs="+")
+    parser.add_argument("--people", type=int, nargs="+", default=(1, 2, 3))
+    parser.add_argument("--amplitude-uv", type=float, default=54)
+    parser.add_argument("--latency-ms", type=float, default=135)
+    parser.add_argument("--seed", type=int, default=0, help="of the modelled potentials")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        return parts[args.part](Path(folder), args)
+
+
+if __name__ == "__main__":
+    sys.exit(not main())
