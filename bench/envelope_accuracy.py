@@ -24,33 +24,35 @@ DELAYS_MS = (-100, -50, 0, 50, 100, 150, 200)
 AGREEMENT, LEAD = 0.005, 0.02
 
 
-def measure(names: list[str], x: np.ndarray, methods: list[str], model: Path) -> dict:
-    """One person's correlation for each (method, delay), and phase error for (method, "phase")."""
+def measure(names: list[str], x: np.ndarray, method: str, model: Path) -> dict:
+    """One person's correlation at each delay, and under "phase" the phase error at 0 ms."""
     p4, found = x[:, names.index("EEG P4")], {}
-    for delay_ms, envelope in zip(DELAYS_MS, reference.wcfir(p4, DELAYS_MS), strict=True):
-        found["reference wcfir", delay_ms] = reference.score(envelope, p4, delay_ms)
-    for method, delay_ms in cases_for(methods, DELAYS_MS, (8, 12)):
+    if method == "reference wcfir":
+        pairs = zip(DELAYS_MS, reference.wcfir(p4, DELAYS_MS), strict=True)
+        return {delay_ms: reference.score(envelope, p4, delay_ms) for delay_ms, envelope in pairs}
+    for _, delay_ms in cases_for([method], DELAYS_MS, (8, 12)):
         keys = {"keep": ["P4"], "method": method, "delay_ms": delay_ms}
         stage = trained(names, x[reference.FITTED], model, **keys)()
         y = stage.process(chunk_of(x[: reference.SCORED.stop], reference.RATE)).x
-        found[method, delay_ms] = reference.score(y[:, 0], p4, delay_ms)
+        found[delay_ms] = reference.score(y[:, 0], p4, delay_ms)
         if delay_ms == 0:
             phase = np.angle(reference.analytic(p4))[reference.SCORED]
-            found[method, "phase"] = circular_sd_deg(y[reference.SCORED, 1] - phase)
+            found["phase"] = circular_sd_deg(y[reference.SCORED, 1] - phase)
     return found
 
 
 def main() -> bool:
     methods = [method for method in METHODS if method in ("wcfir", *(sys.argv[1:] or METHODS))]
-    with tempfile.TemporaryDirectory() as folder:
-        people = [measure(*p, methods, Path(folder) / "model") for p in reference.people(DATA)]
-    each = {key: np.array([person[key] for person in people]) for key in people[0]}
+    people, each = reference.people(DATA), {}
     print(f"Mean correlation of {len(people)} people, and the phase error at 0 ms in degrees.\n")
     print("| Delay, ms |", *(f"{delay} |" for delay in DELAYS_MS), "Phase |")
-    for name in [*methods, "reference wcfir"]:
+    for name in ["reference wcfir", *methods]:
+        with tempfile.TemporaryDirectory() as folder:
+            found = [measure(*person, name, Path(folder) / "model") for person in people]
+        each |= {(name, key): np.array([person[key] for person in found]) for key in found[0]}
         cells = [f"{each[name, d].mean():.3f}" if (name, d) in each else "" for d in DELAYS_MS]
         cells.append(f"{each[name, 'phase'].mean():.0f}°" if (name, "phase") in each else "")
-        print(f"| `{name}` |", *(f"{cell} |" for cell in cells))
+        print(f"| `{name}` |", *(f"{cell} |" for cell in cells), flush=True)
 
     gaps = np.array([each["wcfir", d] - each["reference wcfir", d] for d in DELAYS_MS])
     gap = abs(gaps.mean(axis=1)).max()

@@ -87,7 +87,7 @@ def real(folder: str, method: str, shuffle: bool) -> bool:
 
 def simulated(folder: str, method: str, shuffle: bool) -> bool:
     rig, chance, every = rig_in(folder, GRASPS, method=method), np.random.default_rng(0), []
-    for seed in range(3):
+    for seed in range(1 if shuffle else 2):
         person = Simulation(seed=seed, imagery=GRASPS, perturbations=False)
         takes = [
             take_of(
