@@ -18,6 +18,7 @@ Features = NDArray[np.float32]
 
 _SPANS_S = (0.04, 0.12, 0.36, 1.1, 4.0)
 _UP_SPAN_S = 1.5
+_TUMBLING_RAD_S = 5.0
 _SIGNALS = (
     "total acceleration",
     "vertical acceleration",
@@ -167,8 +168,9 @@ def _track(
         for k in range(_ECHOED):
             echo[k] += rate * (now[_PER_SPAN + k] - echo[k])
             echo[_ECHOED + k] += rate * (echo[k] - echo[_ECHOED + k])
-        if row >= 0 and not -0.6 * GRAVITY < slowest[0] < 2 * GRAVITY:
-            # No body falls or is pushed for seconds on end: the accelerometer's unit is wrong.
+        # No body falls, is pushed or tumbles for seconds on end: there, a unit is wrong.
+        possible = -0.6 * GRAVITY < slowest[0] < 2 * GRAVITY and slowest[3] < _TUMBLING_RAD_S
+        if row >= 0 and not possible:
             missing += 1
             out[row] = np.nan
         elif row >= 0:

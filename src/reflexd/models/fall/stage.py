@@ -12,7 +12,7 @@ from reflexd.models.fall.motion import WIDTH, MotionFeatures
 from reflexd.models.featured import Featured
 from reflexd.models.window import DetectorSettings
 
-WARMUP_S = 0.5
+WARMUP_S = 1.0
 _DECISIONS_HZ = 200
 _LOWEST_RATE_HZ = 45
 _USUAL_NAMES = ("acc_x", "acc_y", "acc_z", "gyro_x", "gyro_y", "gyro_z")
@@ -26,7 +26,7 @@ class FallSettings(DetectorSettings):
     """When, around the event, to detect it: [-1000, 0] for "impact", and [0, 400] for others."""
     channels: tuple[str, str, str, str, str, str] | None = None
     """The accelerometer's x, y and z and then the gyroscope's. By default, found by their units."""
-    false_alarms_per_hour: PositiveFloat = 3
+    false_alarms_per_hour: PositiveFloat = 7
     """The rate on held-out training data from which `train` sets the threshold."""
     threshold: float | None = Field(None, gt=0, lt=1)
     """The probability at which `detected` is 1, in place of the trained one."""

@@ -24,6 +24,7 @@ _PACE, _VIGOUR, _SPIN = 0.15, 0.3, 0.1
 _BLOCK_S = 10
 _UNSURE_S, _DOWN_S = 0.1, 5.0
 _PIECE = 20_000
+_FASTEST_RAD_S = 15
 
 Rows = NDArray[np.intp]
 
@@ -44,13 +45,8 @@ class Trial:
         x = np.ascontiguousarray(run.x[:, columns])
         if run.faulty is not None:
             x[run.faulty[:, columns]] = np.nan
-        sizes = np.linalg.norm(x[np.isfinite(x).all(axis=1), :3], axis=1)
-        if len(sizes) > run.info.rate_hz and not 0.5 < np.median(sizes) / GRAVITY < 2:
-            raise SettingError(
-                "input",
-                f"in {run.name} the accelerometer reads {np.median(sizes):.3g} m/s² where gravity "
-                'is 9.8. State the source\'s units, such as "g", and leave gravity in.',
-            )
+        if len(sound := x[np.isfinite(x).all(axis=1)]) > run.info.rate_hz:
+            _check_sizes(run.name, sound)
         # By sample, since the real rate may differ from the nominal one.
         onsets = run.onsets(settings.event)
         nearest = np.searchsorted(run.t, onsets).clip(max=len(x) - 1)
@@ -95,6 +91,23 @@ class Trial:
             return (t // _BLOCK_S).astype(np.intp)
         centres = self.events + np.mean(self.window_s)
         return np.searchsorted((centres[1:] + centres[:-1]) / 2, t)
+
+
+def _check_sizes(name: str, x: Array) -> None:
+    """Refuse what no body can do, since it means that a unit was not stated."""
+    gravity = np.median(np.linalg.norm(x[:, :3], axis=1))
+    if not 0.5 < gravity / GRAVITY < 2:
+        raise SettingError(
+            "input",
+            f"in {name} the accelerometer reads {gravity:.3g} m/s² where gravity is 9.8. "
+            'State the source\'s units, such as "g", and leave gravity in.',
+        )
+    if (spin := np.percentile(np.linalg.norm(x[:, 3:], axis=1), 95)) > _FASTEST_RAD_S:
+        raise SettingError(
+            "input",
+            f"in {name} the gyroscope often reads over {spin:.0f} rad/s, faster than a body turns. "
+            'State the source\'s units, such as "deg/s".',
+        )
 
 
 class Examples(NamedTuple):

@@ -5,28 +5,29 @@ is left unlabelled, the rest should score high, and its end must hold at least o
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import onnx
+import optax
 from scipy.special import expit
 
 from reflexd.models.fall.motion import WIDTH, Features
-from reflexd.models.training.descent import Recipe, descend, glorot
+from reflexd.models.training.descent import glorot
 from reflexd.models.training.fall.examples import FRAMES, Rows
 from reflexd.models.training.graph import Graph
 
 _LAYERS = ((WIDTH, 64), (64, 32), (32, 1))
 _LEARNING_RATES = (0.004, 0.003, 0.002, 0.001, 0.0003)
-_STEPS, _BATCH = 300, 8
+_STEPS, _BATCH = 400, 8
+_DECAY = 0.15
 # A bag holds the end of one event, some moments of another, and moments without any.
 _ENDING = np.array([-10, -6, -3, -1]) + FRAMES
 _SHOWING, _OTHERS = 10, 18
-_NOISE = 0.2
-_MARGIN = 2.0
-_ALARM_COST = 3.0
+_NOISE, _NOISE_ROWS = 0.25, 10_000
+_MARGIN = 2.5
+_MISS_COST, _ALARM_COST = 2.5, 3.5
 
 Network = list[tuple[Any, Any]]
 """Each layer's weights and bias."""
@@ -53,48 +54,60 @@ def logits(network: Network, scaled: Any) -> Any:
     return (h @ network[-1][0] + network[-1][1]).reshape(scaled.shape[:-1])
 
 
-@dataclass(frozen=True)
-class _Bags:
-    """Looks its rows up only when a batch is asked for, and adds noise to them."""
+def _loss(network: Network, bags: Any) -> Any:
+    ending, showing, others = jax.numpy.split(
+        logits(network, bags), [len(_ENDING), len(_ENDING) + _SHOWING], axis=1
+    )
 
-    table: Features
-    rows: Rows
-    noise: Features
-    rng: np.random.Generator
+    def shortfall(by: Any) -> Any:
+        # It levels off, so that an event marked at the wrong time cannot bend the network.
+        return 2 * jax.numpy.log1p(jax.nn.softplus(by) / 2).mean()
 
-    def __getitem__(self, bags: Rows) -> Features:
-        rows = self.rows[bags]
-        return self.table[rows] + self.noise[self.rng.integers(len(self.noise), size=rows.shape)]
-
-
-def _loss(network: Network, bags: Any, labels: Any, key: Any) -> Any:
-    z = logits(network, bags)
-    ending, z, labels = z[:, : len(_ENDING)], z[:, len(_ENDING) :], labels[:, len(_ENDING) :]
-    missed = jax.nn.softplus(_MARGIN - ending.max(axis=1)).mean()
-    late = jax.nn.softplus(-z).mean(where=labels)
-    return missed + late + _ALARM_COST * jax.nn.softplus(z).mean(where=~labels)
+    missed = shortfall(_MARGIN - ending.max(axis=1))
+    return _MISS_COST * missed + shortfall(-showing) + _ALARM_COST * jax.nn.softplus(others).mean()
 
 
-def train(events: Features, others: Features, showing: int, seed: Sequence[int]) -> Network:
-    """Learn from scaled examples. From frame `showing` on, an event should be recognised."""
+@jax.jit
+def _epoch(network: Network, table: Any, noise: Any, rows: Rows, offsets: Rows, rate: float) -> Any:
+    """One step for each batch of `rows`, in a single call: the steps are too small for Python."""
+    optimiser = optax.adamw(rate, weight_decay=_DECAY)
+
+    def step(carried: Any, batch: Any) -> Any:
+        (network, state), (bags, offset) = carried, batch
+        jitter = jax.lax.dynamic_slice_in_dim(noise, offset, bags.size).reshape(*bags.shape, -1)
+        updates, state = optimiser.update(
+            jax.grad(_loss)(network, table[bags] + jitter), state, network
+        )
+        return (optax.apply_updates(network, updates), state), None
+
+    return jax.lax.scan(step, (network, optimiser.init(network)), (rows, offsets))[0][0]
+
+
+def train(
+    table: Features, events: Rows, others: Rows, showing: int, seed: Sequence[int]
+) -> Network:
+    """Learn from rows of scaled features: the first of each event's `FRAMES`, and other moments.
+
+    From frame `showing` on, an event should be recognised.
+    """
     rng = np.random.default_rng(seed)
     network = [(glorot(rng, shape), np.zeros(shape[1], np.float32)) for shape in _LAYERS]
-    table = np.concatenate([others, events.reshape(-1, WIDTH)])
-    noise = _NOISE * rng.standard_normal((10_000, WIDTH), np.float32)
+    noise = _NOISE * rng.standard_normal((_NOISE_ROWS, WIDTH), np.float32)
+    held = jax.device_put((table, noise))
     count, share = _STEPS * _BATCH, np.ones(len(others))
-    for rate in _LEARNING_RATES:
-        first, second = len(others) + FRAMES * rng.integers(len(events), size=(2, count, 1))
+    for epoch, rate in enumerate(_LEARNING_RATES):
+        if epoch:  # Most moments are easy. Draw those that look like an event more often.
+            share = 0.1 + expit(logits(network, table[others]).astype(float))
+        first, second = rng.choice(events, (2, count, 1))
         rows = np.hstack(
             [
                 first + _ENDING,
                 second + rng.integers(showing, FRAMES, (count, _SHOWING)),
-                rng.choice(len(others), (count, _OTHERS), p=share / share.sum()),
+                rng.choice(others, (count, _OTHERS), p=share / share.sum()),
             ]
-        )
-        bags = _Bags(table, rows, noise, rng), rows >= len(others)
-        network = descend(_loss, network, bags, None, Recipe(rate, _BATCH, epochs=1)).parameters
-        # Most moments are easy. Draw those that look like an event more often.
-        share = 0.2 + expit(logits(network, others).astype(float))
+        ).reshape(_STEPS, _BATCH, -1)
+        offsets = rng.integers(_NOISE_ROWS - rows[0].size, size=_STEPS)
+        network = jax.tree.map(np.asarray, _epoch(network, *held, rows, offsets, rate))
     return network
 
 

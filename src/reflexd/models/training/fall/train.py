@@ -1,4 +1,4 @@
-"""Fitting `fall`: one network for each fold, and a threshold from what each did not see."""
+"""Fitting `fall`: two networks for each fold, and a threshold from what each did not see."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -12,7 +12,7 @@ from reflexd.core.errors import SettingError
 from reflexd.core.fitting import Fitted, Job, Run, require_events
 from reflexd.core.modelfile import dump_onnx
 from reflexd.core.stream import Array
-from reflexd.models.fall.motion import Features
+from reflexd.models.fall.motion import WIDTH, Features
 from reflexd.models.fall.stage import FallSettings, imu_columns
 from reflexd.models.training.alarms import threshold_for
 from reflexd.models.training.fall.examples import FRAMES, Examples, Rows, Trial, draw_examples
@@ -20,7 +20,7 @@ from reflexd.models.training.fall.network import Network, Scale, export, logits,
 from reflexd.models.training.fall.report import SCORED_HZ, Trace, explain, scored_hop, validation
 
 LEAST_EVENTS = 8
-_FOLDS = 5
+_FOLDS, _PER_FOLD = 5, 2
 _LEAST_PEOPLE = 3
 _LEAST_QUIET_S = 20
 # Never fire on less than even odds, nor demand more than float32 can tell from certainty.
@@ -52,30 +52,39 @@ def fit(settings: FallSettings, runs: Sequence[Run], job: Job) -> Fitted:
 
     events, others = draw_examples(trials, job)
     scale = Scale.of(np.concatenate([*events.features[:, ::3], others.features[::3]]))
-    seen, unseen = (
-        (scale.apply(e.features), split.of_examples(trials, e)) for e in (events, others)
+    table = scale.apply(np.concatenate([others.features, events.features.reshape(-1, WIDTH)]))
+    kinds = (
+        (np.arange(len(others.t), len(table), FRAMES), split.of_examples(trials, events)),
+        (np.arange(len(others.t)), split.of_examples(trials, others)),
     )
     # A fall shows in the last half second or so; a perturbation, almost from its onset.
     showing = round(FRAMES * (0.55 if settings.window_s[0] < 0 else 0.1))
     job.progress("training networks", 0)
-    networks = job.map(partial(_train_without, seen, unseen, showing, job.seed), range(split.size))
+    networks = job.map(partial(_train_without, table, kinds, showing, job.seed), range(split.size))
 
     traces = []
     for number in range(len(trials)):
         job.progress("scoring held-out data", number / len(trials))
         traces.append(_held_out(trials, number, split, scale, networks))
-    rate = settings.false_alarms_per_hour
-    chosen = threshold_for([trace.quiet() for trace in traces], SCORED_HZ, rate)
-    threshold = float(expit(np.clip(chosen.level, *_LEVELS)))
+    threshold, extrapolated = _threshold(traces, settings.false_alarms_per_hour)
 
     details = {"event": settings.event, "window_s": list(settings.window_s)}
     contract = Contract.of("fall", runs, columns, threshold=threshold, details=details)
-    model = dump_onnx(export(scale, networks), contract)
+    model = dump_onnx(export(scale, [n for fold in networks for n in fold]), contract)
     held_out = "people" if split.by_person else "parts of the recordings"
     level = float(logit(settings.threshold or threshold))
-    sections = validation(traces, level, held_out, chosen.extrapolated)
+    sections = validation(traces, level, held_out, extrapolated)
     summary = f"Threshold {threshold:.4f}. {sections[0].text}"
     return Fitted(model, summary, [*sections, explain(model, trials)])
+
+
+def _threshold(traces: Sequence[Trace], per_hour: float) -> tuple[float, bool]:
+    """The probability for this rate of false alarms, and whether it is extrapolated."""
+    quiet = [trace.quiet() for trace in traces]
+    # The highest peaks are few and far apart, so the level at any one rate is noisy.
+    around = [threshold_for(quiet, SCORED_HZ, per_hour * k) for k in np.linspace(0.5, 1.5, 11)]
+    level = np.clip(np.mean([found.level for found in around]), *_LEVELS)
+    return float(expit(level)), around[len(around) // 2].extrapolated
 
 
 def _usable_events(trials: Sequence[Trial], settings: FallSettings) -> list[int]:
@@ -116,15 +125,20 @@ def _split(people: Sequence[str], usable: Sequence[int], trials: Sequence[Trial]
 
 
 def _train_without(
-    events: tuple[Features, Rows], others: tuple[Features, Rows], showing: int, seed: int, fold: int
-) -> Network:
+    table: Features, kinds: Sequence[tuple[Rows, Rows]], showing: int, seed: int, fold: int
+) -> list[Network]:
+    """`kinds` holds the rows and folds of events, and then those of other moments."""
     # Should one fold hold all of a kind, it is better seen than missing.
-    kept = [x[folds != fold] if (folds != fold).any() else x for x, folds in (events, others)]
-    return train(kept[0], kept[1], showing, (seed, fold))
+    events, others = (rows[f != fold] if (f != fold).any() else rows for rows, f in kinds)
+    return [train(table, events, others, showing, (seed, fold, k)) for k in range(_PER_FOLD)]
 
 
 def _held_out(
-    trials: Sequence[Trial], number: int, split: _Split, scale: Scale, networks: Sequence[Network]
+    trials: Sequence[Trial],
+    number: int,
+    split: _Split,
+    scale: Scale,
+    networks: Sequence[list[Network]],
 ) -> Trace:
     trial = trials[number]
     hop = scored_hop(trial)
@@ -134,5 +148,6 @@ def _held_out(
         rows = slice(start, start := start + len(piece))
         for fold in np.unique(folds[rows]):
             own = folds[rows] == fold
-            scores[rows][own] = logits(networks[fold], scale.apply(piece[own]))
+            scaled = scale.apply(piece[own])
+            scores[rows][own] = np.mean([logits(n, scaled) for n in networks[fold]], axis=0)
     return Trace.resampled(trial, t, scores)

@@ -1,0 +1,126 @@
+"""`fall`: `speed` on a modelled IMU, or `accuracy` on imu-falls in REFLEXD_DATA."""
+
+import argparse
+import os
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from reflexd.analysis.replay import replay
+from reflexd.analysis.takes import take_of
+from reflexd.analysis.training import runs_for
+from reflexd.config.rig import Rig, parse_rig
+from reflexd.core.fitting import Job
+from reflexd.core.recording import RecordedStream, Recording
+from reflexd.core.stream import Chunk
+from reflexd.drivers.files import open_recording
+from reflexd.drivers.simulator.participant import record
+from reflexd.drivers.simulator.settings import Simulation
+from reflexd.models.fall import Fall
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = Path(os.environ.get("REFLEXD_DATA", ROOT.parent / "shared" / "data"))
+DECISION_US = 300
+SENSITIVITY, SPECIFICITY, LEAD_MS = 0.97, 0.97, 350
+
+
+def rig_in(folder: Path, event: str) -> Rig:
+    tables = {
+        "version": 1,
+        "sources": {"imu": {"driver": "lsl", "type": "IMU"}},
+        "stages": {"fall": {"kind": "fall", "input": "imu", "event": event, "model": "fall.onnx"}},
+        "triggers": {"falling": {"signal": "fall.detected", "above": 0.5, "refractory_ms": 1000}},
+    }
+    return parse_rig(tables, folder / "rig.toml")
+
+
+def speed(folder: Path, seed: int) -> bool:
+    rig = rig_in(folder, "perturbation")
+    settings = rig.stages["fall"]
+    [run] = runs_for(rig, "fall", [take_of(rig, record(Simulation(), 90, ["imu"]))])
+    settings.model.write_bytes(Fall.fit(settings, [run], Job(seed)).model)
+    stage, whole, costs = Fall(settings, run.info), Chunk(run.t, run.x), []
+    for at in range(1000):
+        chunk = whole.part(at, at + 1)
+        time.sleep(0.005)  # At the sensor's own pace, with the caches as cold as they are live.
+        start = time.perf_counter()
+        stage.process(chunk)
+        costs.append(1e6 * (time.perf_counter() - start))
+    median, p99 = np.percentile(costs, [50, 99])
+    print(f"fall: {median:.0f} µs a decision (p99 {p99:.0f}). Target: under {DECISION_US} µs.")
+    return median < DECISION_US
+
+
+def altered(recording: Recording, turn: Rotation, step: int = 1) -> Recording:
+    """As a sensor that is mounted otherwise, or is `step` times slower, would have recorded it."""
+    [stream] = recording.streams
+    t, x = stream.read()
+    x = np.hstack([x[:, :3] @ turn.as_matrix(), x[:, 3:] @ turn.as_matrix()])
+    info = replace(stream.info, rate_hz=stream.info.rate_hz / step)
+    chunk = Chunk(t[::step].copy(), x[::step].copy())
+    return replace(recording, streams=(RecordedStream.in_memory(info, chunk),))
+
+
+def accuracy(folder: Path, seed: int) -> bool:
+    rig = rig_in(folder, "impact")
+    settings = rig.stages["fall"]
+    files = {path: open_recording(path) for path in sorted(DATA.glob("imu-falls/*/*.csv.gz"))}
+    if not files:
+        sys.exit(f"No imu-falls in {DATA}. Set REFLEXD_DATA.")
+    runs = [
+        replace(run, person=path.parent.name)
+        for path, recording in files.items()
+        for run in runs_for(rig, "fall", [take_of(rig, recording)])
+    ]
+    rng = np.random.default_rng(seed)
+    conditions = {
+        "As recorded": lambda recording: recording,
+        "Turned at random": lambda recording: altered(recording, Rotation.random(None, rng)),
+        "At 50 Hz": lambda recording: altered(recording, Rotation.identity(), 4),
+    }
+    leads, alarms = ({name: {} for name in conditions} for _ in range(2))
+    for person in sorted({run.person for run in runs}):
+        fitted = Fall.fit(settings, [run for run in runs if run.person != person], Job(seed))
+        settings.model.write_bytes(fitted.model)
+        print(f"Without {person}. {fitted.summary}", flush=True)
+        for path in (path for path in files if path.parent.name == person):
+            trial = f"{person}/{path.name.partition('.')[0]}"
+            for name, alter in conditions.items():
+                found = replay(rig, take_of(rig, alter(files[path]))).detections
+                times = np.array([d.t for d in found if not d.withheld])
+                if files[path].events:
+                    before = 1e3 * (files[path].events[0].t - times)
+                    leads[name][trial] = before[(before >= 0) & (before <= 1000)].max(initial=-1)
+                else:
+                    alarms[name][trial] = len(times) > 0
+    print(f"Target: {SENSITIVITY:.0%} sensitivity, {SPECIFICITY:.0%} specificity, {LEAD_MS} ms.")
+    met = {name: show(name, leads[name], alarms[name]) for name in conditions}
+    return met["As recorded"] and met["Turned at random"]
+
+
+def show(name: str, leads: dict[str, float], alarms: dict[str, bool]) -> bool:
+    hits = [lead for lead in leads.values() if lead >= 0]
+    silent = len(alarms) - sum(alarms.values())
+    sensitivity, specificity = len(hits) / len(leads), silent / len(alarms)
+    print(
+        f"{name}: sensitivity {sensitivity:.1%} ({len(hits)} of {len(leads)}), specificity "
+        f"{specificity:.1%} ({silent} of {len(alarms)}), median lead {np.median(hits):.0f} ms."
+    )
+    print("  Missed:", *(trial for trial, lead in leads.items() if lead < 0))
+    print("  False:", *(trial for trial, fired in alarms.items() if fired), flush=True)
+    return sensitivity >= SENSITIVITY and specificity >= SPECIFICITY and np.median(hits) >= LEAD_MS
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("what", nargs="?", choices=("speed", "accuracy"), default="speed")
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        measure = speed if args.what == "speed" else accuracy
+        sys.exit(0 if measure(Path(scratch), args.seed) else 1)
