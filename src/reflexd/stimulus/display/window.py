@@ -112,7 +112,7 @@ class Window:
             corner = (self._aspect / 2 - _PATCH / 2, _PATCH / 2 - 0.5)
             self._patch = shape(_box(_PATCH, -_PATCH / 2, _PATCH / 2), pos=corner)
         self._text = text(0.045)
-        self._note = text(0.03, pos=(0, -0.42), color="#a8a8a8")
+        self._note = text(0.03, pos=(0, -0.44), anchorVert="bottom", color="#a8a8a8")
         self._set: dict[tuple[int, str], object] = {}
         for kind in ("circle", "bar", "ramp", "arrow"):  # First draws are slow.
             self.draw(Scene(kind, ".", ".", mark=0, arrow="up", times=(0, 1, 2, 3)), 1)

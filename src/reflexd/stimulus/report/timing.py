@@ -22,6 +22,7 @@ from reflexd.stimulus.report.measures import (
 
 _FOLLOWS = 0.3
 """Below this correlation, the best lag means nothing."""
+_MOST_MISSED_PERCENT = 5
 _AROUND_S = np.arange(-1500, 1001, 10) / 1000
 _ROWS = {
     "filter_ms": "Filter, as set",
@@ -120,6 +121,8 @@ def delay_sections(evidence: Evidence) -> list[Section]:
         f"envelope; it is left out for sham, and for a correlation under {_FOLLOWS}. It "
         "exceeds the sum where a filter cannot predict as far as it was asked to. "
     )
+    if any(settings.mode == "discrete" for settings in evidence.protocol.conditions.values()):
+        text += "A discrete reward outlasts its onset, so judge it by the envelope at onsets. "
     if lit:
         text += "The photodiode shares the amplifier, so the screen's part includes any delay that "
         text += "the amplifier's timestamps hide."
@@ -128,6 +131,10 @@ def delay_sections(evidence: Evidence) -> list[Section]:
     else:
         text += "The session had no screen, so times end where it would have sent a scene."
     sections = [Section("Delay", text, table, data=splits)]
+    if any(split["missed_percent"] > _MOST_MISSED_PERCENT for split in splits.values()):
+        text = f"It missed over {_MOST_MISSED_PERCENT}% of the refreshes, which made the feedback "
+        text += "late and uneven. Close other programs, and check the graphics driver."
+        sections.append(Section("The display fell behind", text, warning=True))
     if drawn and not lit and (photodiode := evidence.protocol.file.display.photodiode):
         text = f"{photodiode} does not follow the patch, or a block had under three rewards. Fix "
         text += "the sensor to the bottom right corner of the screen, and check its cable."
