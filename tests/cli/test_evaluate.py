@@ -27,11 +27,11 @@ def test_the_page_is_self_contained_leads_with_the_verdict_and_keeps_text_as_tex
     label = "<script>$x$</script>"
     evaluated(RULE + "# <b>note</b>", record("<i>.csv", EVENTS, label=label), "--event", label)
     page = Path("rig-evaluation.html").read_text()
-    assert page.index("Too little data to tell") < page.index("How it was tested")
+    assert page.index("On course, but not proven") < page.index("How it was tested")
     assert not re.search(r"<script|<i>|<b>note|href=|src=\"(?!data:)", page)
     assert "&lt;script&gt;" in page
     assert page.count("<img") == 1
-    assert capsys.readouterr().out.startswith("a: Too little data to tell.")
+    assert capsys.readouterr().out.startswith("a: On course, but not proven.")
 
 
 @pytest.mark.parametrize(

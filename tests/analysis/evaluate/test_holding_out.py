@@ -128,3 +128,25 @@ def test_a_cluster_gives_the_same_scores():
     here = evaluated(LEARNED, *files)
     with local_cluster(2) as cluster:
         assert evaluated(LEARNED, *files, "--scheduler", cluster.scheduler_address) == here
+
+
+def test_a_stage_that_saw_the_files_is_retrained_with_all_behind_it():
+    rig = f"""{LEARNED}
+[stages.second]
+kind = "height"
+input = "height"
+event = "push"
+model = "second.npz"
+[triggers.later]
+signal = "second.detected"
+above = 0.5
+"""
+    other, *files = runs("S1_other", "S1_a", "S1_b")
+    trained(rig, other)
+    report = evaluated(rig, *files)
+    assert (report["retrained"], list(report["models"])) == (["second"], ["height"])
+    trained(rig, *files)
+    trained(rig, other, stage="second")
+    report = evaluated(rig, *files)
+    assert report["retrained"] == ["height", "second"]
+    assert report["triggers"]["later"]["detected"] == 2 * len(EVENTS)

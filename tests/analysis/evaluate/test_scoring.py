@@ -57,7 +57,8 @@ def test_a_fusion_is_scored_and_each_member_is_varied():
     events = [10, 20, 30]
     file = record("r.csv", events, [10.1, 20.1, 30.1, 45], [10.2, 20.25, 50], label="perturbation")
     found = evaluated(FUSED, file)["triggers"]
-    assert [(t["detected"], t["false_alarms"]) for t in found.values()] == [(3, 1), (2, 1), (2, 0)]
+    counts = [(name, t["detected"], t["false_alarms"]) for name, t in found.items()]
+    assert counts == [("b", 2, 1), ("both", 2, 0), ("a", 3, 1)]
     assert found["both"]["recordings"][0]["delays_ms"] == [200, 250, None]
     assert [curve["varied"] for curve in found["both"]["trade_off"]] == ["a", "b"]
     assert list(evaluated(FUSED, file, "--trigger", "b")["triggers"]) == ["b"]
@@ -91,7 +92,7 @@ def test_a_flawless_score_meets_the_goals_only_with_enough_data():
     events = np.arange(5, 120, 3)
     file = record("r.csv", events, seconds=125, label="perturbation")
     found = evaluated(RULE, file)["triggers"]["a"]
-    assert (found["verdict"], found["shuffled"]["p"]) == ("undecided", 0.001)
+    assert (found["verdict"], found["shuffled"]["p"]) == ("promising", 0.001)
     assert "23 min" in found["reason"]
     assert evaluated(RULE, file, "--goal-per-hour", "250")["triggers"]["a"]["verdict"] == "meets"
 

@@ -57,6 +57,7 @@ class Evaluation:
     plan: Plan
     traces: Sequence[Trace]
     findings: Mapping[str, Finding]
+    """Those that actuate come first."""
     checks: Sequence[Checked]
     warnings: Sequence[str]
 
@@ -79,7 +80,8 @@ def evaluate(rig: Rig, takes: Sequence[Take], options: Options, job: Job) -> Eva
     swept = curves(rig.triggers, sheets)
     checks = [*decisions(rig, traces), *stage_checks(rig, takes, plan, results, job)]
     findings = {}
-    for name, target in targets.items():
+    for name in sorted(targets, key=lambda name: not rig.triggers[name].actuate):
+        target = targets[name]
         score, control = Score.of(marks[name]), shuffled_labels(marks[name], job.seed)
         flaw = caveats.flaw(behind(rig, name), takes, plan, checks)
         verdict = judge(score, target, control, options.goals, flaw)

@@ -26,7 +26,7 @@ def draw(finding: Finding, goals: Goals) -> bytes | None:
 
 def _delays(axes: Any, finding: Finding, goals: Goals) -> None:
     score, window_ms = finding.score, 1000 * np.array(finding.target.window_s)
-    edges = np.linspace(*window_ms, 41 if score.detected > 60 else 21)
+    edges = np.linspace(*window_ms, 41 if score.detected > 40 else 21)
     axes.hist(score.delays_ms.clip(*window_ms), edges, color="C0", edgecolor="white", lw=0.4)
     middle = score.delay_ms.value
     axes.axvline(middle, color="k", ls="--", lw=1, label=f"median, {middle:.0f} ms")
@@ -36,15 +36,14 @@ def _delays(axes: Any, finding: Finding, goals: Goals) -> None:
     axes.legend()
 
 
-def _rate_axis(axes: Any, axis: str, finding: Finding, goals: Goals) -> float:
-    """Logarithmic, but with room for none at all. Returns its upper end."""
+def _rate_axis(axes: Any, axis: str, finding: Finding, goals: Goals) -> None:
+    """Logarithmic, but with room for none at all."""
     rates = [score.per_hour.value for curve in finding.curves for _, score in curve.points]
-    top = 1.5 * max(*rates, finding.score.per_hour.high, goals.per_hour)
+    top = 10 ** np.ceil(np.log10(1.1 * max(*rates, finding.score.per_hour.high, goals.per_hour)))
     least = 10 ** np.floor(np.log10(min(1 / finding.score.quiet_hours, goals.per_hour)))
     getattr(axes, f"set_{axis}scale")("symlog", linthresh=least, linscale=0.4)
     getattr(axes, f"{axis}axis").set_major_formatter("{x:g}")
     axes.set(**{f"{axis}lim": (-0.15 * least, top), f"{axis}label": "False alarms an hour"})
-    return top
 
 
 def _trade_off(axes: Any, finding: Finding, goals: Goals) -> None:

@@ -1,6 +1,7 @@
 """Whether a trigger can be trusted, by the intervals rather than by the estimates."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from reflexd.analysis.evaluate.targets import Target
 
 HEADINGS = {
     "meets": "Meets the goals",
+    "promising": "On course, but not proven",
     "undecided": "Too little data to tell",
     "alarms_only": "Detection not tested",
     "short": "Falls short",
@@ -22,6 +24,7 @@ HEADINGS = {
 }
 _LEAST_FOR_CHANCE = 10
 _LEAST_READY = 0.1
+_FARTHEST = 2000
 
 
 @dataclass(frozen=True)
@@ -75,8 +78,10 @@ def judge(
     if target.rivals and not score.detected + score.false_alarms:
         return Verdict("short", f"It never fired in {score.events} trials of its class.")
     if unproven := [check for check in checks if not check.proven]:
-        return Verdict("undecided", " ".join(map(_doubt, unproven)))
-    if not score.quiet_hours:
+        proven = [f"It reaches {check.goal}." for check in checks if check.proven]
+        code = "promising" if all(check.on_course for check in unproven) else "undecided"
+        return Verdict(code, " ".join([*proven, *map(_doubt, unproven)]))
+    if not score.quiet_hours and not target.cued:
         return Verdict("undecided", "No time lies between the events to count false alarms in.")
     goal = " and ".join(check.goal for check in checks)
     return Verdict("meets", f"With 95% confidence it reaches {goal}.")
@@ -84,7 +89,7 @@ def judge(
 
 def _doubt(check: _Check) -> str:
     if check.on_course:
-        return f"{check.what}: within {check.goal}, but proof takes at least {check.needs}."
+        return f"{check.what}: within {check.goal}, but proof at this rate takes {check.needs}."
     return f"{check.what}: worse than {check.goal}, though that may be bad luck."
 
 
@@ -92,33 +97,45 @@ def _checks(score: Score, target: Target, goals: Goals) -> list[_Check]:
     checks = []
     if target.rivals and score.events:
         what = f"{score.precision.value:.0%} of its triggers are right"
-        checks += _at_least(score.precision, goals.share, what, "right", "triggers")
+        checks += _at_least(
+            score.precision, score.detected + score.false_alarms, goals.share, what, "right"
+        )
     elif score.events:
         what = f"It detects {score.detection_rate.value:.0%}"
-        checks += _at_least(score.detection_rate, goals.share, what, "detected", "events")
-    rate, most = score.per_hour, goals.per_hour
-    if rate.known and not (target.cued and score.events):
-        minutes = math.ceil(60 * intervals.rate(score.false_alarms, 1).high / most)
-        checks.append(
-            _Check(
-                f"{amount(rate.value)} false alarms an hour",
-                f"the goal of at most {most:g} an hour",
-                rate.high <= most,
-                rate.low > most,
-                rate.value <= most,
-                f"{minutes} min without events, and there are {60 * score.quiet_hours:.1f}",
-            )
-        )
+        checks += _at_least(score.detection_rate, score.events, goals.share, what, "detected")
+    if score.per_hour.known and not (target.cued and score.events):
+        checks.append(_at_most(score, goals.per_hour))
     return checks
 
 
-def _at_least(found: Estimate, least: float, what: str, word: str, unit: str) -> list[_Check]:
+def _at_most(score: Score, most: float) -> _Check:
+    rate, minutes = score.per_hour, 60 * score.quiet_hours
+    enough = _enough(
+        lambda n: intervals.rate(round(rate.value * n / 60), n / 60).high <= most, minutes
+    )
+    return _Check(
+        f"{amount(rate.value)} false alarms an hour",
+        f"the goal of at most {most:g} an hour",
+        rate.high <= most,
+        rate.low > most,
+        rate.value <= most,
+        f"{enough} min without events, and there are {minutes:.1f}",
+    )
+
+
+def _at_least(found: Estimate, count: int, least: float, what: str, word: str) -> list[_Check]:
     if not found.known:
         return []
-    flawless = math.ceil(math.log(0.025) / math.log(least))
-    needs = f"{flawless} {unit}" + ("" if found.value == 1 else ", and more for each error")
+    enough = _enough(lambda n: intervals.share(round(found.value * n), n).low >= least, count)
+    needs = f"{enough} {'triggers' if word == 'right' else 'events'}, and there are {count}"
     goal = f"the goal of {100 * least:g}% {word}"
     return [_Check(what, goal, found.low >= least, found.high < least, found.value >= least, needs)]
+
+
+def _enough(proves: Callable[[int], bool], present: float) -> str:
+    """The least amount of data, beyond the present one, that would give proof."""
+    amounts = range(int(present) + 1, int(present) + _FARTHEST)
+    return next((f"about {n}" for n in amounts if proves(n)), f"over {amounts[-1]}")
 
 
 def amount(value: float) -> str:

@@ -14,7 +14,7 @@ from reflexd.analysis.evaluate.verdict import HEADINGS, amount
 from reflexd.analysis.page import Card
 from reflexd.core.errors import listed, printable
 
-_TONES = {"meets": "good", "undecided": "unsure", "alarms_only": "unsure"}
+_TONES = {"meets": "good", **dict.fromkeys(("promising", "undecided", "alarms_only"), "unsure")}
 _LEFT_OUT = {
     "person": "people that it left out",
     "run": "runs that it left out",
@@ -93,7 +93,10 @@ def cards(evaluation: Evaluation) -> list[Card]:
     ]
     for name, finding in evaluation.findings.items():
         code, reason = finding.verdict
-        found.append(Card(name, HEADINGS[code], _TONES.get(code, "bad"), headline(finding), reason))
+        title = name if evaluation.rig.triggers[name].actuate else f"{name} (does not actuate)"
+        found.append(
+            Card(title, HEADINGS[code], _TONES.get(code, "bad"), headline(finding), reason)
+        )
     return found
 
 
