@@ -7,6 +7,7 @@ import pytest
 from onnx import helper
 
 from reflexd.core.errors import SettingError
+from reflexd.core.modelfile import OnnxModel
 from reflexd.core.settings import parse
 from reflexd.models.custom import Onnx, OnnxSettings
 from reflexd.models.training.graph import Graph
@@ -117,3 +118,14 @@ def test_models_add_no_worker_threads(tmp_path):
     stages = [stage(tmp_path), stage(tmp_path)]
     assert all(len(made.process(chunk_of(X, 100)).t) for made in stages)
     assert threads() <= before
+
+
+def test_a_model_is_warmed_up_with_telemetry_off_before_any_sample(tmp_path, monkeypatch):
+    save(tmp_path, [1, 3])
+    monkeypatch.delenv("ORT_DISABLE_TELEMETRY", raising=False)
+    runs, run = [], OnnxModel.run
+    monkeypatch.setattr(OnnxModel, "run", lambda model, x: runs.append(model) or run(model, x))
+    stage(tmp_path)
+    assert len(runs) > 1 and os.environ["ORT_DISABLE_TELEMETRY"] == "1"
+    options = runs[0].session.get_session_options()
+    assert options.get_session_config_entry("session.intra_op.allow_spinning") == "0"
