@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -39,6 +40,8 @@ COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     argv = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # In an ASCII locale, "µV" must not end a command.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         if not argv or argv[0].startswith("-"):
             return _overview(argv)
