@@ -7,6 +7,7 @@ here they are none and the maximum.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -28,6 +29,9 @@ RECIPE = Recipe(learning_rate=1e-4, batch=128, epochs=250, patience=5)
 _WINDOW_S = 0.2
 _FILTERS, _TAPS = 8, 3
 _L2, _DROPOUT = 0.01, 0.5
+_PAPER_WINDOWS = 11_000
+"""70% of 64 trials, with 125 windows of each class."""
+_CACHED = 16_000
 _FIELD, _STRIDE = 16, 4
 """The samples that one unit of P2 sees, and the distance to the next unit."""
 
@@ -58,7 +62,8 @@ def _head(layers: Layers, pooled: Any, key: Any = None) -> Any:
 def logits(layers: Layers, x: Any, key: Any = None) -> Any:
     """(batch, rows, channels), already scaled, to (batch, 2)."""
     # A few windows at a time stay in the processor's cache.
-    pooled = jax.lax.map(jax.checkpoint(lambda window: _temporal(layers, window)), x, batch_size=4)
+    few = 2 ** max(0, int(np.log2(_CACHED / x[0].size)))
+    pooled = jax.lax.map(jax.checkpoint(partial(_temporal, layers)), x, batch_size=few)
     return _head(layers, pooled, key)
 
 
@@ -82,7 +87,8 @@ class Cnn:
     layers: Layers
     rows: int
     scale: float
-    """The largest magnitude in the training windows."""
+    """The ninth decile of the training magnitudes. The paper takes the largest, of cleaned EEG.
+    With blinks left in, the input is then so small that the L2 penalty takes every weight to 0."""
     epochs: int = 0
     accuracies: tuple[float, ...] = ()
     """On the training and the validation windows."""
@@ -173,9 +179,11 @@ def learn(
         )
     seen = np.unique(parts[0][0][:, None] - np.arange(rows))
     layers = untrained(rows, len(material.channels), seed)
-    network = Cnn(layers, rows, float(np.abs(material.x[seen]).max()))
+    network = Cnn(layers, rows, float(np.quantile(np.abs(material.x[seen]), 0.9)) or 1.0)
     training, validation = ((_Windows(material, ends, network), y) for ends, y in parts)
-    recipe = replace(RECIPE, epochs=epochs or RECIPE.epochs)
+    # A small calibration has short epochs. It gets as many updates of patience as the paper's had.
+    patience = round(RECIPE.patience * max(1, _PAPER_WINDOWS / len(parts[0][0])))
+    recipe = replace(RECIPE, epochs=epochs or RECIPE.epochs, patience=patience)
     result = descend(_loss, layers, training, validation, recipe, seed, progress)
     network = replace(network, layers=result.parameters, epochs=len(result.training_loss))
     right = [(scores_at(network, material, ends) > 0) == y for ends, y in parts]
