@@ -97,3 +97,12 @@ def test_escape_a_killed_display_and_a_lost_amplifier_lose_nothing(tmp_path, dat
     assert report["blocks"][-1]["condition"] == "secret"
     assert 4.9 < report["blocks"][-1]["seconds"] < 5.5
     assert len(files.load().attempts[-1].spans) >= 2
+
+
+def test_the_window_says_why_it_waits_for_an_amplifier_and_escape_ends_that(tmp_path):
+    (path := tmp_path / "p.toml").write_text(PROTOCOL + "[sources.eeg]\ndriver='lsl'\nname='off'")
+    with desktop(tmp_path) as screen, session(path, env=screen.env) as running:
+        wait_until(lambda: screen.shows("e8e8e8"), "the notice", 200)
+        screen.press("Escape")
+        assert "Nothing was recorded" in running.ends(0)
+    assert not (tmp_path / "sessions").exists()
