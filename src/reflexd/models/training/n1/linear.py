@@ -52,7 +52,9 @@ def learn(material: Material) -> Linear:
     noise += 1e-4 * np.trace(noise) / len(noise) * np.eye(len(noise))
     xdawn = Xdawn(min(_FILTERS, len(noise)), estimator="scm", baseline_cov=noise)
     filters = xdawn.fit(trials.transpose(0, 2, 1), np.ones(len(trials))).filters_.real.T
-    peak = int(np.argmax(np.abs(trials.mean(axis=0) @ filters[:, 0])))
+    size = np.abs(trials.mean(axis=0) @ filters[:, 0])
+    # The first large peak: the high-pass can make the rebound larger than the wave itself.
+    peak = int(np.argmax((size >= 0.6 * size.max()) & (size >= np.r_[size[1:], 0])))
     end = min(peak + material.rows_in(_PAST_PEAK_S), material.span - 1)
 
     rows, quiet = material.rows_in(_WINDOW_S), np.flatnonzero(material.quiet)
