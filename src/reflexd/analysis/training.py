@@ -94,7 +94,7 @@ def fingerprint(streams: Sequence[RecordedStream]) -> str:
     digest = hashlib.sha256()
     for stream in streams:
         for chunk in stream.chunks():
-            digest.update(np.ascontiguousarray(chunk.x, np.float64))
+            digest.update(np.ascontiguousarray(chunk.x, np.float64).data)
     return digest.hexdigest()[:16]
 
 

@@ -105,3 +105,10 @@ def test_unknown_events_are_pointed_out_and_can_be_named():
     report = evaluated(RULE, file, "--event", "a=push", "--window-ms", "0", "50")
     assert (report["triggers"]["a"]["events"], report["triggers"]["a"]["late"]) == (2, 2)
     assert "outside" in " ".join(report["warnings"])
+
+
+def test_a_person_whom_the_average_hides_is_named():
+    events = np.arange(4, 56, 4)
+    files = [record(f"S{n}.csv", events, None if n else []) for n in range(4)]
+    warnings = evaluated(RULE, *files, "--event", "push")["warnings"]
+    assert warnings == ["a detects clearly less in some people: S0 (0 of 13)."]

@@ -111,12 +111,25 @@ def on_the_data(
                 f"{name} could fire for only {score.ready_share:.0%} of the time: its input was "
                 "faulty, warming up or without a value. Events in the rest count as missed."
             )
+        if worse := _worse_off(marks[name], score):
+            found.append(f"{name} detects clearly less in some people: {listed(worse, 6)}.")
         if lost:
             found.append(
                 f'{lost} "{target.label}" events lie outside their recordings and are not scored. '
                 "Check that their times count in seconds from the first sample."
             )
     return list(dict.fromkeys(found + [warning for take in takes for warning in take.warnings]))
+
+
+def _worse_off(marks: Sequence[Marks], pooled: Score) -> list[str]:
+    """A good average may hide somebody for whom the detector does not work."""
+    people = dict.fromkeys(m.sheet.trace.person for m in marks)
+    scores = {p: Score.of([m for m in marks if m.sheet.trace.person == p]) for p in people}
+    return [
+        f"{person} ({score.detected} of {score.events})"
+        for person, score in scores.items()
+        if score.detection_rate.high < pooled.detection_rate.value
+    ]
 
 
 def _outside(marks: Sequence[Marks], target: Target) -> int:

@@ -26,7 +26,7 @@ def draw(finding: Finding, goals: Goals) -> bytes | None:
 
 def _delays(axes: Any, finding: Finding, goals: Goals) -> None:
     score, window_ms = finding.score, 1000 * np.array(finding.target.window_s)
-    edges = np.linspace(*window_ms, 41 if score.detected > 40 else 21)
+    edges = np.linspace(window_ms[0], window_ms[1], 41 if score.detected > 40 else 21)
     axes.hist(score.delays_ms.clip(*window_ms), edges, color="C0", edgecolor="white", lw=0.4)
     middle = score.delay_ms.value
     axes.axvline(middle, color="k", ls="--", lw=1, label=f"median, {middle:.0f} ms")
