@@ -15,6 +15,7 @@ from reflexd.drivers.simulator.settings import Simulation
 from reflexd.models.fall import Fall, FallSettings
 from reflexd.models.fall.motion import WIDTH
 from reflexd.models.training.fall import network
+from reflexd.models.training.fall.report import written
 from tests.support.contract import check_contract, stream
 
 
@@ -95,10 +96,25 @@ def test_an_unstated_g_gives_no_value_and_does_not_train(trained):
         Fall.fit(trained, [run], Job())
 
 
+def test_unstated_degrees_give_no_value_in_motion_and_do_not_train(trained):
+    run = person(5)
+    run.x[:, 3] += 0.4 * np.sin(2 * np.pi * run.t)
+    assert np.isfinite(output(trained, run).x).all()
+    run.x[:, 3:] = np.degrees(run.x[:, 3:])
+    assert np.isnan(output(trained, run).x[200:]).all()
+    with pytest.raises(InputError, match=r'faster than a body turns.*"deg/s"'):
+        Fall.fit(trained, [run], Job())
+
+
 def test_the_threshold_can_be_overridden(trained):
     probability, detected = output(settings(trained.model, threshold=0.99), person(5, 20)).x.T
     assert ((probability > 0.5) & (probability < 0.99)).any()
     np.testing.assert_array_equal(detected, probability >= np.float32(0.99))
+
+
+@pytest.mark.parametrize(("threshold", "text"), [(0.5, "0.50"), (0.9999938, "0.9999938")])
+def test_a_reported_threshold_is_never_rounded_to_one(threshold, text):
+    assert written(threshold) == text
 
 
 def test_the_export_is_the_mean_of_the_networks():

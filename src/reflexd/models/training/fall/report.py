@@ -46,6 +46,11 @@ class Trace(NamedTuple):
         return np.pad(self.scores, 1, constant_values=np.nan)[(rows + 1).clip(0, len(self.t) + 1)]
 
 
+def written(threshold: float) -> str:
+    """With two digits beyond its nines, so that it can be copied into a rig."""
+    return f"{threshold:.{2 + int(-np.log10(max(1 - threshold, 1e-9)))}f}"
+
+
 def _offsets(start_s: float, stop_s: float) -> Array:
     return np.arange(round(start_s * SCORED_HZ), round(stop_s * SCORED_HZ) + 1) / SCORED_HZ
 
@@ -78,11 +83,11 @@ def validation(
         f"{found['minutes']:.1f} min."
     )
     if extrapolated:
-        text += " That is too short to count alarms at the rate asked for, so it is an estimate."
+        text += " That is too short to count such rare alarms, so the threshold is an estimate."
     others = [_outcome(traces, level + step) for step in (-3, -2, -1, 0, 1, 2)]
     head = ["Threshold", "Detected", "Median time from the event, ms", "False alarms"]
     rows = [
-        [f"{o['threshold']:.4f}", o["detected"], o["median_time_ms"], o["false_alarms"]]
+        [written(o["threshold"]), o["detected"], o["median_time_ms"], o["false_alarms"]]
         for o in others
     ]
     weak = found["detected"] < 0.8 * found["events"]

@@ -17,7 +17,14 @@ from reflexd.models.fall.stage import FallSettings, imu_columns
 from reflexd.models.training.alarms import threshold_for
 from reflexd.models.training.fall.examples import FRAMES, Examples, Rows, Trial, draw_examples
 from reflexd.models.training.fall.network import Network, Scale, export, logits, train
-from reflexd.models.training.fall.report import SCORED_HZ, Trace, explain, scored_hop, validation
+from reflexd.models.training.fall.report import (
+    SCORED_HZ,
+    Trace,
+    explain,
+    scored_hop,
+    validation,
+    written,
+)
 
 LEAST_EVENTS = 8
 _FOLDS, _PER_FOLD = 5, 2
@@ -74,7 +81,7 @@ def fit(settings: FallSettings, runs: Sequence[Run], job: Job) -> Fitted:
     held_out = "people" if split.by_person else "parts of the recordings"
     level = float(logit(settings.threshold or threshold))
     sections = validation(traces, level, held_out, extrapolated)
-    summary = f"Threshold {threshold:.4f}. {sections[0].text}"
+    summary = f"Threshold {written(threshold)}. {sections[0].text}"
     return Fitted(model, summary, [*sections, explain(model, trials)])
 
 

@@ -40,8 +40,9 @@ def performance(
     text = (
         f"Leaving out each of {groups} {what}: accuracy {data[ALL]['accuracy']:.0%}, sensitivity "
         f"{data[ALL]['sensitivity']:.0%}, AUC {data[ALL]['auc']:.2f}, on balanced epochs.\n\n"
-        f"Mean ± standard error across {what}; chance is 50%. Undersampling was repeated {repeats} "
-        f"times, and each fold searched {pairs} of the grid's {len(GRID)} pairs of depth and "
+        f"Mean ± standard error across {what}; chance is 50%. Undersampling ran "
+        f"{f'{repeats} times' if repeats > 1 else 'once'}, and each fold "
+        f"searched {pairs} of the grid's {len(GRID)} pairs of depth and "
         f"learning rate. The paper's full procedure is --repeats 10 --search {len(GRID)}. "
         f"The saved model comes from the whole grid: {choice.trees} trees of depth {choice.depth} "
         f"at a learning rate of {choice.learning_rate:g}."
