@@ -1,8 +1,8 @@
 """The keys of an `imagery` stage."""
 
-from typing import Literal, Self
+from typing import Literal
 
-from pydantic import Field, NonNegativeFloat, field_validator, model_validator
+from pydantic import Field, NonNegativeFloat, ValidationInfo, field_validator
 
 from reflexd.core.errors import listed
 from reflexd.core.settings import Names, RelativePath, Settings
@@ -103,8 +103,9 @@ class ImagerySettings(StageSettings):
             )
         return grid
 
-    @model_validator(mode="after")
-    def _one_mode(self) -> Self:
-        if self.cue and self.step_ms != _STEP_MS:
-            raise ValueError("step_ms paces continuous decoding, which cue turns off. Remove one")
-        return self
+    @field_validator("step_ms")
+    @classmethod
+    def _one_mode(cls, step_ms: float, info: ValidationInfo) -> float:
+        if info.data.get("cue") and step_ms != _STEP_MS:
+            raise ValueError("it paces continuous decoding, which cue turns off. Remove one")
+        return step_ms
