@@ -4,6 +4,7 @@ import { element, joined, number, say } from "./dom.js";
 import { COLOUR, Sheet, onScreen } from "./plot.js";
 
 const TRAIL_S = 6;
+const tenths = (value) => Number(value.toFixed(1)).toFixed(1); // Never "-0.0".
 
 export class PlatePanel {
   constructor(plate) {
@@ -43,7 +44,7 @@ export class PlatePanel {
     const where = `${Math.abs(place.margin).toFixed(1)} cm ${place.margin > 0 ? "inside" : "outside"} the boundary`;
     say(this.reading, place.held ? "the input cannot be trusted" : where, `reading ${place.tone}`);
     const speed = Number.isFinite(place.speed) && `${place.speed.toFixed(1)} cm/s`;
-    say(this.detail, joined(`AP ${place.ap.toFixed(1)} cm`, `ML ${place.ml.toFixed(1)} cm`, speed));
+    say(this.detail, joined(`AP ${tenths(place.ap)} cm`, `ML ${tenths(place.ml)} cm`, speed));
   }
 
   draw(view) {
