@@ -90,7 +90,9 @@ class Adaptive:
         bank[:, :-1, : grid.length] = taps
         bank[:, -1] = without_offset(ideal(long.ages_s - late_s, band_hz, grid.tap_hz))
         bank /= scale[:, None, None]
-        self._fir = Fir(bank.reshape(-1, long.length), np.repeat(picks, size + 2), grid.stride)
+        self._fir = Fir(
+            bank.reshape(-1, long.length), np.repeat(picks, size + 2).tolist(), grid.stride
+        )
         settled = max(long.length * grid.stride, grid.length * grid.stride + lag * hop)
         step = hop / grid.rate_hz / settings.memory_s
         self._rule = (hop, settled, min(1.0, step), settings.burst_weight)

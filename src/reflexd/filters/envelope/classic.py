@@ -42,7 +42,9 @@ class Classic:
         tone = np.exp(-2j * np.pi * middle / grid.tap_hz * np.arange(taps.shape[1]))
         gain = 2 / np.pi * abs(taps @ tone).mean()
         self._picks, self._shape = picks, (len(picks), len(taps))
-        self._bank = Fir(np.tile(taps, (len(picks), 1)), np.repeat(picks, len(taps)), grid.stride)
+        self._bank = Fir(
+            np.tile(taps, (len(picks), 1)), np.repeat(picks, len(taps)).tolist(), grid.stride
+        )
         average = np.full((1, smoothing), 1 / (smoothing * gain))
         self._smoother = Fir(average, range(len(picks)), grid.stride)
         self.window_s = (taps.shape[1] + smoothing) / grid.tap_hz

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from reflexd.core.modelfile import OnnxModel
 from reflexd.core.ring import Ring
@@ -15,7 +16,7 @@ _BLOCK = 1024
 FEATURES = 3 * len(_AGES_S)
 
 
-def lags_at(rate_hz: float) -> Array:
+def lags_at(rate_hz: float) -> NDArray[np.int64]:
     return np.round(_AGES_S * rate_hz).astype(int)
 
 

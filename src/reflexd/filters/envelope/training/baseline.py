@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import signal
 
 from reflexd.core.errors import InputError, listed
@@ -18,7 +19,7 @@ _BAD_SHARE = 0.1
 _PEAK_DB = 3
 
 
-def unusable(run: Run, channel: int) -> Array:
+def unusable(run: Run, channel: int) -> NDArray[np.bool_]:
     """(samples,) true where the channel has no value, is faulty or stands still."""
     x = run.x[:, channel]
     lengths = np.diff(np.flatnonzero(np.r_[True, x[1:] != x[:-1], True]))
@@ -82,8 +83,8 @@ def band_on_peak(pieces: Sequence[Array], band_hz: Band, rate_hz: float) -> Band
     """
     (low, high), width = band_hz, band_hz[1] - band_hz[0]
     points = round(4 * rate_hz)
-    power = spectrum(pieces, points).reshape(points, -1)
-    power = np.convolve(power.mean(axis=1), np.hanning(7), "same")
+    each = spectrum(pieces, points).reshape(points, -1)
+    power = np.convolve(each.mean(axis=1), np.hanning(7), "same")
     f = np.arange(1, points // 2) * rate_hz / points
     level = 10 * np.log10(power[1 : points // 2])
     near = (f >= low - width / 4) & (f <= high + width / 4)

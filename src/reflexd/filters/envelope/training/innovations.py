@@ -116,4 +116,5 @@ def _ridge(x: Complex, y: Complex) -> tuple[Complex, float]:
         tried = axes @ (along[:, None] / np.add.outer(values, np.multiply(_RIDGES, len(x))))
         errors += (abs(held @ tried - wanted[:, None]) ** 2).sum(axis=0) / len(x)
     penalty = _RIDGES[errors.argmin()] * len(x)
-    return np.linalg.solve(gram + penalty * np.eye(len(gram)), cross), float(errors.min())
+    weights = np.linalg.solve(gram + penalty * np.eye(len(gram)), cross)
+    return weights.astype(complex), float(errors.min())

@@ -74,7 +74,7 @@ def tcfir(pieces: Sequence[Array], goal: Goal, burst_weight: float) -> Complex:
             sides[:, :2] += weighted.T @ (root * np.column_stack([wanted.real, wanted.imag]))
     sides[:, 2] = 1
     gram[np.diag_indices(length)] += _FLOOR * gram.diagonal().mean()
-    return _summing_to_zero(np.linalg.solve(gram, sides))
+    return _summing_to_zero(np.linalg.solve(gram, sides).astype(float))
 
 
 def kalman(pieces: Sequence[Array], goal: Goal) -> Complex:
@@ -86,7 +86,7 @@ def kalman(pieces: Sequence[Array], goal: Goal) -> Complex:
     """
     grid, (low, high) = goal.grid, goal.band_hz
     points = grid_points(grid, goal.band_hz)
-    f, measured = np.fft.fftfreq(points, 1 / grid.tap_hz), spectrum(pieces, points)
+    f, measured = np.fft.fftfreq(points, 1 / grid.tap_hz).astype(float), spectrum(pieces, points)
     used = (f >= low / 4) & (f <= 2.5 * high)
     measured = measured[used] / measured[used].mean()
 
@@ -119,6 +119,6 @@ def oscillator_spectra(parameters: Array, f: Array, tap_hz: float) -> tuple[Arra
 
 def oscillator_taps(parameters: Array, grid: Grid, response: Complex) -> Complex:
     """The best estimate of the oscillator's state as seen through `response`."""
-    f = np.fft.fftfreq(len(response), 1 / grid.tap_hz)
+    f = np.fft.fftfreq(len(response), 1 / grid.tap_hz).astype(float)
     state, whole = oscillator_spectra(parameters, f, grid.tap_hz)
     return optimal(whole, response * state / 2 / whole, grid.length)
