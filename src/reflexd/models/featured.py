@@ -28,7 +28,17 @@ class Featured(Stage[S]):
         model.warm_up(np.zeros((1, width), np.float32))
         self._tracker, self._width, self._model = tracker, width, model
         self.contract = model.contract
-        self._threshold = threshold or self.contract.threshold or 0.5
+        self._threshold = float(np.float32(threshold or self.contract.threshold or 0.5))
+        # Live, a chunk mostly holds one decision, for which buffers bound once are faster.
+        self._row, self._answer = np.zeros((1, width), np.float32), np.zeros(1, np.float32)
+        session = model.session
+        self._binding = binding = session.io_binding()
+        for bind, port, buffer in (
+            (binding.bind_input, session.get_inputs()[0], self._row),
+            (binding.bind_output, session.get_outputs()[0], self._answer),
+        ):
+            bind(port.name, "cpu", 0, np.float32, buffer.shape, buffer.ctypes.data)
+        session.run_with_iobinding(binding)
         self._hop = max(1, round(self.input.rate_hz / hz))
         self._nothing = empty_chunk(len(DETECTOR_OUTPUTS))
         self.output = self.input.derive(DETECTOR_OUTPUTS, ("", ""), self.input.rate_hz / self._hop)
@@ -42,6 +52,12 @@ class Featured(Stage[S]):
         first, hop = self._first, self._hop
         self._first = (first - len(chunk.t)) % hop
         t = chunk.t if hop == 1 else chunk.t[first::hop].copy()
+        if len(t) == 1:
+            if self._tracker.write(chunk, first, hop, self._row):
+                return Chunk(t, np.full((1, 2), np.nan))
+            self._model.session.run_with_iobinding(self._binding)
+            answer = self._answer.item()
+            return Chunk(t, np.array([[answer, float(answer >= self._threshold)]]))
         features = np.empty((len(t), self._width), np.float32)
         missing = self._tracker.write(chunk, first, hop, features)
         if not len(t):
