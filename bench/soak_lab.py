@@ -123,7 +123,8 @@ class Lab(ExitStack):
         return self.folder / "rig.toml"
 
     def _start_daemon(self, rig: Path) -> None:
-        command = [sys.executable, "-m", "reflexd", "run", rig, "--record", self.folder / "takes"]
+        command = [sys.executable, "-X", "faulthandler", "-m", "reflexd", "run", rig]
+        command += ["--record", self.folder / "takes"]
         # The log goes through a pipe, which the limit on file sizes does not touch.
         self.daemon = launch(command, stderr=subprocess.PIPE, text=True)
         self.callback(self.daemon.kill)
@@ -144,6 +145,8 @@ class Lab(ExitStack):
         self.control.arm()
 
     def ready(self) -> bool:
+        if (code := self.daemon.poll()) is not None:
+            raise SystemExit(f"the daemon ended with code {code}:\n" + "".join(self.log[-60:]))
         return self.control.request("ping")["state"] == "ready"
 
     def memory_mb(self) -> float:

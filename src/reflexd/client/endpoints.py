@@ -41,7 +41,7 @@ def connect(
     A `probed` one must be read without pause. It queues nothing while the link is down, and gives
     up a dead link rather than sit out TCP's ever longer retries.
     """
-    socket = zmq.Context.instance().socket(kind)
+    socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
     socket.linger, socket.reconnect_ivl, socket.connect_timeout = 0, _RETRY_MS, _DEAD_LINK_MS
     if probed:
         socket.immediate = True

@@ -1,5 +1,6 @@
 """Reading what the daemon publishes, as it comes."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import Self
@@ -29,7 +30,8 @@ class Subscription:
 
     def receive(self, timeout_s: float | None = None) -> tuple[str, Message] | None:
         """The next topic and message, or None after the timeout. Signals yield to the rest."""
-        waiting = dict(self._poller.poll(None if timeout_s is None else max(timeout_s, 0) * 1000))
+        timeout_ms = None if timeout_s is None else math.ceil(max(timeout_s, 0) * 1000)
+        waiting = dict(self._poller.poll(timeout_ms))
         socket = next((socket for socket in self._sockets if socket in waiting), None)
         if socket is None:
             return None

@@ -29,7 +29,8 @@ def stage_failed(engine: Engine) -> bool:
 def _fault_of(node: Node | None) -> Fault:
     if node is None or node.silent:
         return Fault.SILENT
-    return Fault.NONE if node.faults is None else Fault(node.faults.min())
+    faults = node.faults  # Once, since the source's thread may replace it.
+    return Fault.NONE if faults is None else Fault(faults.min())
 
 
 def describe(daemon: "Daemon") -> dict[str, Any]:
