@@ -122,12 +122,17 @@ def main() -> bool:
     parser.add_argument("part", nargs="?", choices=parts, default="speed")
     parser.add_argument("--method", choices=("matched", "linear", "cnn"))
     parser.add_argument("--epochs", type=int)
+    parser.add_argument("--learning-rate", type=float, help="of the CNN, in place of the paper's")
     parser.add_argument("--channels", nargs="+")
     parser.add_argument("--people", type=int, nargs="+", default=(1, 2, 3))
     parser.add_argument("--amplitude-uv", type=float, default=54)
     parser.add_argument("--latency-ms", type=float, default=135)
     parser.add_argument("--seed", type=int, default=0, help="of the modelled potentials")
     args = parser.parse_args()
+    if args.learning_rate:
+        from reflexd.models.training.n1 import cnn
+
+        cnn.RECIPE = replace(cnn.RECIPE, learning_rate=args.learning_rate)
     with tempfile.TemporaryDirectory() as folder:
         return parts[args.part](Path(folder), args)
 
