@@ -58,8 +58,8 @@ def _is_dead(runs: Sequence[Run], channel: int) -> bool:
     lost = changes = 0
     for run in runs:
         bad = ~np.isfinite(run.x[:, channel])
-        lost += np.sum(bad if run.faulty is None else bad | run.faulty[:, channel])
-        changes += np.count_nonzero(run.x[1:, channel] != run.x[:-1, channel])
+        lost += int(np.sum(bad if run.faulty is None else bad | run.faulty[:, channel]))
+        changes += int(np.count_nonzero(run.x[1:, channel] != run.x[:-1, channel]))
     total = sum(len(run.t) for run in runs)
     return lost > 0.2 * total or changes < 0.05 * total
 
@@ -79,7 +79,7 @@ def gather(settings: N1Settings, runs: Sequence[Run], picks: list[int], front: F
         if not len(run.t):
             continue
         x, t = Cascade(sections, picks).process(np.ascontiguousarray(run.x)), run.t[::step]
-        bad = ~np.isfinite(x).all(axis=1)
+        bad = ~np.isfinite(x.sum(axis=1))
         if run.faulty is not None:
             bad |= run.faulty[:, picks].any(axis=1)
         bad[0] = True

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import onnx
+from numpy.typing import NDArray
 
 from reflexd.core.contract import Contract
 from reflexd.core.modelfile import dump_onnx, open_session
@@ -41,7 +42,7 @@ class Network(Protocol):
     def relevance(self, material: Material) -> Relevance: ...
 
 
-def mix(x: Array, taps: Array) -> Array:
+def mix(x: NDArray[Any], taps: NDArray[Any]) -> NDArray[Any]:
     """The sum of x[t - k] @ taps[k] along the last two axes, with zeros taken to come before."""
     mixed = x @ taps[0]
     for lag in range(1, len(taps)):
