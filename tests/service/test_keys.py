@@ -145,6 +145,8 @@ def test_keys_are_private_and_never_replaced(tmp_path, capsys):
     assert not any(Key.read(path).secret in out for path in tmp_path.iterdir())
     for wrong in ([], ["--listener", "../x"], ["--operator", "daemon"]):
         assert main(["keys", str(tmp_path), *wrong]) == 2
+    (tmp_path / "copy").write_text(before[tmp_path / "exo.key"], "utf-16", newline="\r\n")
+    assert Key.read(tmp_path / "copy") == Key.read(tmp_path / "exo.key")
     (tmp_path / "exo.key").write_text(before[tmp_path / "exo.key"][:-20])
     with pytest.raises(InputError, match="damaged"):
         Key.read(tmp_path / "exo.key")

@@ -1,5 +1,6 @@
 """Key files: a CURVE key pair, and the public key of the daemon that it belongs with."""
 
+import codecs
 import os
 import tomllib
 from dataclasses import dataclass, field
@@ -31,7 +32,11 @@ class Key:
     def read(cls, path: KeyPath) -> Self:
         try:
             with Path(path).expanduser().open("rb") as file:
-                table = tomllib.loads(file.read(4096).decode("utf-8-sig"))
+                data = file.read(4096)
+            # It may have travelled through an editor or a Windows shell. Keys are ASCII.
+            wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+            text = data.decode("utf-16" if wide else "utf-8-sig", "replace")
+            table = tomllib.loads("\n".join(text.splitlines()))
         except OSError as error:
             raise InputError(
                 f"cannot read the key {path}: {error.strerror}. `reflexd keys` makes key files."
