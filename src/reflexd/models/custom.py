@@ -134,14 +134,15 @@ class Onnx(Windowed[OnnxSettings]):
 
     def decide(self, x: Array) -> NDArray[np.generic] | float:
         with np.errstate(over="ignore"):
-            np.multiply(x, self.settings.scale, out=self._as_window, casting="same_kind")
+            self._as_window[...] = x if self.settings.scale == 1 else x * self.settings.scale
         try:
             values = np.concatenate(self._model.run(self._fed), axis=None, dtype=float)
         except Exception:  # A model may fail on some values, and onnxruntime has no narrower base.
             return np.nan
         if len(values) != len(self.output.channels):
             return np.nan
-        return np.where(np.isfinite(values), values, np.nan)
+        values[np.isinf(values)] = np.nan
+        return values
 
 
 def _fit(

@@ -1,5 +1,6 @@
 """The `n1` stage: the cortical response to a loss of balance, in a continuous stream."""
 
+from contextlib import suppress
 from functools import partial
 from typing import Any, Literal, Self
 
@@ -54,7 +55,7 @@ class N1(Stage[N1Settings]):
 
     def __init__(self, settings: N1Settings, info: StreamInfo) -> None:
         super().__init__(settings, info)
-        model = OnnxModel(settings.model)
+        self._model = model = OnnxModel(settings.model)
         self.contract = contract = model.contract
         self.uses = contract.bind("n1", info, settings.model)
         details = contract.details
@@ -122,4 +123,9 @@ def _bound(session: Any, window: Any, verdict: Any) -> Any:
         bind(port.name, "cpu", 0, np.float32, array.shape, array.ctypes.data)
     run = partial(session.run_with_iobinding, binding)
     run()
+    # The wrapper's checks concern GPUs, and are slow once the caches have gone cold.
+    with suppress(AttributeError, TypeError):
+        direct = partial(session._sess.run_with_iobinding, binding._iobinding, None)
+        direct()
+        return direct
     return run
