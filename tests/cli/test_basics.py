@@ -102,6 +102,14 @@ def test_replay_writes_the_tables_and_needs_no_liblsl(tmp_path, table):
     assert "PYLSL_LIB" in reflexd("streams", code=2, **options).stderr
 
 
+def test_replay_says_when_a_signal_never_had_a_value(tmp_path, capsys):
+    x = np.column_stack([np.arange(500) / 100, np.random.default_rng(0).normal(0, 1, (500, 3))])
+    np.savetxt(tmp_path / "empty.csv", x, "%.4f", ",", header="time,Fz,Mx,My", comments="")
+    assert main(["init", "time-to-boundary", rig := str(tmp_path / "rig.toml")]) == 0
+    assert main(["replay", rig, str(tmp_path / "empty.csv"), "--out", str(tmp_path)]) == 0
+    assert "had no value for 100% of the time" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize(
     ("channel", "file", "message"),
     [

@@ -3,13 +3,14 @@
 import base64
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from html import escape
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from reflexd.core.fitting import Section
+from reflexd.core.plain import plain
 
 REPORT_VERSION = 1
 
@@ -64,7 +65,7 @@ def render_json(title: str, sections: Sequence[Section] | None, **fields: Any) -
     report = {"version": REPORT_VERSION, "title": title, **fields}
     if sections is not None:
         report["sections"] = [section_fields(section) for section in sections]
-    return json.dumps(_plain(report), indent=1, allow_nan=False, ensure_ascii=False) + "\n"
+    return json.dumps(plain(report), indent=1, allow_nan=False, ensure_ascii=False) + "\n"
 
 
 def section_fields(section: Section) -> dict[str, Any]:
@@ -120,13 +121,3 @@ def cell_text(value: object) -> str:
             return "–"
         return f"{number:.0f}" if abs(number) >= 100 else f"{number:.3g}"
     return "–" if value is None else str(value)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from reflexd.analysis.takes import Take
 from reflexd.config.rig import Rig
 from reflexd.core.recording import RecordedStream
@@ -49,6 +51,28 @@ class Collector:
     def whole(self) -> Chunk:
         chunks = [chunk for stretch in self.stretches for chunk, _ in stretch]
         return join_chunks(chunks, len(self.info.channels))
+
+
+class Blanks:
+    """Counts the samples at which one channel has no value."""
+
+    def __init__(self, column: int) -> None:
+        self._column = column
+        self._blank = self._seen = 0
+
+    def feed(self, chunk: Chunk, faults: Faults) -> None:
+        self._blank += int(np.isnan(chunk.x[:, self._column]).sum())
+        self._seen += len(chunk.t)
+
+    def restart(self) -> None:
+        pass
+
+    def silence(self, t: float) -> None:
+        pass
+
+    @property
+    def share(self) -> float:
+        return self._blank / self._seen if self._seen else 1.0
 
 
 @dataclass

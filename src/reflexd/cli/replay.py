@@ -6,11 +6,12 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from reflexd.analysis.replay import Player, Replayed
+from reflexd.analysis.replay import Blanks, Player, Replayed
 from reflexd.analysis.tsv import SignalTable, write_results
 from reflexd.cli._files import add_file_arguments, takes_from
 from reflexd.cli._progress import progress
 from reflexd.config.rig import Rig, load_rig
+from reflexd.config.triggers import ThresholdSettings
 from reflexd.core.errors import InputError, listed, printable, suggest
 from reflexd.core.files import replacing
 
@@ -33,6 +34,11 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("replay takes one recording. For one file a source, write SOURCE=FILE.")
     player = Player(rig, take)
     known = player.result.infos
+    blanks = {}
+    for trigger in rig.triggers.values():
+        if isinstance(trigger, ThresholdSettings):
+            blanks[trigger.signal] = Blanks(known[trigger.stream].index(trigger.channel))
+            player.observe(trigger.stream, blanks[trigger.signal])
     with ExitStack() as stack:
         for name in rig.stages if args.signals is None else dict.fromkeys(args.signals):
             if name not in known:
@@ -43,6 +49,12 @@ def run(args: argparse.Namespace) -> None:
     write_results(args.out, result)
     print(f"{take.name}: {take.stop - take.start:.1f} s replayed into {args.out}")
     _summarise(rig, result)
+    for signal, blank in blanks.items():
+        if blank.share > 0.5:
+            print(
+                f"  {signal} had no value for {blank.share:.0%} of the time. Check the source's "
+                "units, and that the sensor was in use."
+            )
 
 
 def _summarise(rig: Rig, result: Replayed) -> None:

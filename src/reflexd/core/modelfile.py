@@ -3,6 +3,8 @@
 import io
 import os
 import zipfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -70,6 +72,15 @@ class OnnxModel:
 
     def run(self, x: NDArray[Any]) -> list[Any]:
         return self.session.run(self._outputs, {self._input: x})
+
+    def bind(self, x: NDArray[np.float32], y: NDArray[np.float32]) -> Callable[[], None]:
+        """A call that runs from `x` into `y`, with no copy and no lookup. Keep both alive."""
+        binding = self.session.io_binding()
+        binding.bind_input(self._input, "cpu", 0, np.float32, x.shape, x.ctypes.data)
+        binding.bind_output(self._outputs[0], "cpu", 0, np.float32, y.shape, y.ctypes.data)
+        run = partial(self.session.run_with_iobinding, binding)
+        run()
+        return run
 
     def warm_up(self, x: NDArray[Any]) -> list[Any]:
         """Pay for the first, slow runs, and prove that the model takes input of this shape."""

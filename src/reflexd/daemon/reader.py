@@ -187,7 +187,7 @@ class Reader:
             return "clock", f"samples are stamped {-age_ms:.0f} ms in the future. Check the sender."
         if t - self._backlog_at < _CLEAR_S:
             return "backlog", "old samples are arriving. Those past their budget cause no trigger."
-        if self._arrived_at - self._fresh_at > _LAGGING_S:
+        if self._arrived_at - self._fresh_at > _LAGGING_S and age_ms >= self._budget_s * 1000:
             return "backlog", (
                 f"samples arrive {age_ms:.0f} ms old, which is past every budget_ms. "
                 "Reduce the sender's delay, or raise the budget."

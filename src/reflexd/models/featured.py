@@ -1,4 +1,4 @@
-"""The base of detectors that keep running features, and give a chunk's worth to one ONNX call."""
+"""The base of detectors that keep running features, and give them to an ONNX model."""
 
 from typing import Protocol, TypeVar
 
@@ -11,6 +11,9 @@ from reflexd.core.stream import Chunk, empty_chunk
 from reflexd.models.window import DETECTOR_OUTPUTS
 
 S = TypeVar("S", bound=StageSettings)
+
+_BATCH = 32
+"""onnxruntime keeps for good the memory that its largest call needed, such as for a backlog."""
 
 
 class Tracker(Protocol):
@@ -25,20 +28,13 @@ class Featured(Stage[S]):
         self, tracker: Tracker, width: int, model: OnnxModel, threshold: float | None, hz: float
     ) -> None:
         """Decide about `hz` times a second. The model's first output is (rows,) probabilities."""
-        model.warm_up(np.zeros((1, width), np.float32))
+        model.warm_up(np.zeros((_BATCH, width), np.float32))
         self._tracker, self._width, self._model = tracker, width, model
         self.contract = model.contract
         self._threshold = float(np.float32(threshold or self.contract.threshold or 0.5))
         # Live, a chunk mostly holds one decision, for which buffers bound once are faster.
         self._row, self._answer = np.zeros((1, width), np.float32), np.zeros(1, np.float32)
-        session = model.session
-        self._binding = binding = session.io_binding()
-        for bind, port, buffer in (
-            (binding.bind_input, session.get_inputs()[0], self._row),
-            (binding.bind_output, session.get_outputs()[0], self._answer),
-        ):
-            bind(port.name, "cpu", 0, np.float32, buffer.shape, buffer.ctypes.data)
-        session.run_with_iobinding(binding)
+        self._decide = model.bind(self._row, self._answer)
         self._hop = max(1, round(self.input.rate_hz / hz))
         self._nothing = empty_chunk(len(DETECTOR_OUTPUTS))
         self.output = self.input.derive(DETECTOR_OUTPUTS, ("", ""), self.input.rate_hz / self._hop)
@@ -55,7 +51,7 @@ class Featured(Stage[S]):
         if len(t) == 1:
             if self._tracker.write(chunk, first, hop, self._row):
                 return Chunk(t, np.full((1, 2), np.nan))
-            self._model.session.run_with_iobinding(self._binding)
+            self._decide()
             answer = self._answer.item()
             return Chunk(t, np.array([[answer, float(answer >= self._threshold)]]))
         features = np.empty((len(t), self._width), np.float32)
@@ -63,8 +59,9 @@ class Featured(Stage[S]):
         if not len(t):
             return self._nothing
         out = np.empty((len(t), 2))
-        out[:, 0] = probability = self._model.run(features)[0]
-        out[:, 1] = probability >= self._threshold
+        for start in range(0, len(t), _BATCH):
+            out[start : start + _BATCH, 0] = self._model.run(features[start : start + _BATCH])[0]
+        out[:, 1] = out[:, 0] >= self._threshold
         if missing:
             out[np.isnan(features[:, 0])] = np.nan
         return Chunk(t, out)

@@ -1,8 +1,6 @@
 """The `n1` stage: the cortical response to a loss of balance, in a continuous stream."""
 
-from contextlib import suppress
-from functools import partial
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -69,7 +67,7 @@ class N1(Stage[N1Settings]):
             self._rows = Rows(taps, rows, step, round(SETTLING_S * contract.rate_hz / step))
             self._verdict = np.zeros((1, 2), np.float32)
             model.warm_up(self._rows.window)
-            self._decide = _bound(model.session, self._rows.window, self._verdict)
+            self._decide = model.bind(self._rows.window, self._verdict)
         except (KeyError, TypeError, ValueError, ArithmeticError, RuntimeError) as error:
             raise SettingError("model", f"{settings.model} is damaged. {RETRAIN}") from error
         self.output = info.derive(DETECTOR_OUTPUTS, ("", ""), rate_hz)
@@ -111,21 +109,3 @@ class N1(Stage[N1Settings]):
     def reset(self) -> None:
         self._rows.reset()
         self._cascade.reset()
-
-
-def _bound(session: Any, window: Any, verdict: Any) -> Any:
-    """A call that runs the model from one array into the other, with no copy and no lookup."""
-    binding = session.io_binding()
-    for bind, port, array in (
-        (binding.bind_input, session.get_inputs()[0], window),
-        (binding.bind_output, session.get_outputs()[0], verdict),
-    ):
-        bind(port.name, "cpu", 0, np.float32, array.shape, array.ctypes.data)
-    run = partial(session.run_with_iobinding, binding)
-    run()
-    # The wrapper's checks concern GPUs, and are slow once the caches have gone cold.
-    with suppress(AttributeError, TypeError):
-        direct = partial(session._sess.run_with_iobinding, binding._iobinding, None)
-        direct()
-        return direct
-    return run
