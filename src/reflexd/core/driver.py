@@ -81,8 +81,8 @@ class Driver(ABC, Generic[S]):
     def read(self) -> Chunk | Sequence[Event] | None:
         """Block until there are samples, or for about 0.1 s and return None.
 
-        Times are on `core.clock.now`, and lost samples show as a gap in them. The arrays are the
-        caller's to keep; `x` may have any numeric type. Raises `Unavailable` on loss.
+        Times are on `core.clock.now`, and lost samples show as a gap in them. The arrays need last
+        only until the next call, and `x` may have any numeric type. Raises `Unavailable` on loss.
         """
 
     @abstractmethod

@@ -72,7 +72,7 @@ class Recording:
 
     def samples(self, name: str, chunk: Chunk) -> None:
         if recorder := self._recorder:
-            recorder.samples(name, chunk)
+            recorder.samples(name, Chunk(chunk.t.copy(), chunk.x.copy()))  # Drivers reuse theirs.
 
     def markers(self, name: str, events: Sequence[Event]) -> None:
         if recorder := self._recorder:

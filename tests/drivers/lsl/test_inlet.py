@@ -51,7 +51,8 @@ def take(driver, count):
     chunks = []
 
     def enough():
-        chunks.extend(filter(None, [driver.read()]))
+        if chunk := driver.read():
+            chunks.append(Chunk(chunk.t.copy(), chunk.x.copy()))
         return sum(len(chunk.t) for chunk in chunks) >= count
 
     wait_until(enough, f"{count} samples")

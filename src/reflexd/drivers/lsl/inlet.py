@@ -69,6 +69,8 @@ class LslDriver(Driver[LslSettings]):
         self._inlet: Any = None
         self._offset: ClockOffset | None = None
         self._puller: Puller | None = None
+        self._last: Chunk | None = None
+        self._arrived_at = 0.0
 
     def connect(self) -> StreamInfo:
         pylsl = load()
@@ -87,6 +89,7 @@ class LslDriver(Driver[LslSettings]):
         self._arrival = self.settings.timestamps == "arrival"
         self._lag_s = self.settings.lag_ms / 1000
         self._checked = False
+        self._last = None
         self._quiet_s = 0.0
         # The first read subscribes. Samples then cannot pile up while the stages are being built.
         return info
@@ -120,6 +123,9 @@ class LslDriver(Driver[LslSettings]):
 
     def read(self) -> Chunk | Sequence[Event] | None:
         assert self._offset is not None
+        if self._last is not None:  # Only now, since it affects later chunks alone.
+            t, self._last = self._last.t, None
+            self._steps.observe(t.item(-1), len(t), self._arrived_at)
         offset_s = self._offset.seconds + self._steps.correction_s - self._lag_s
         if self._puller is None:
             return self._read_markers(offset_s)
@@ -132,7 +138,7 @@ class LslDriver(Driver[LslSettings]):
             return self._restamped(chunk)
         if not self._checked:
             self._require_lsl_clock(chunk.t[-1])
-        self._steps.observe(chunk.t.item(-1), len(chunk.t), now())
+        self._last, self._arrived_at = chunk, now()
         return chunk
 
     def _restamped(self, chunk: Chunk) -> Chunk:

@@ -10,6 +10,7 @@ from reflexd.core.stream import Chunk
 
 WAIT_S = 0.1
 _MAX_VALUES = 1 << 16
+_READY_VIEWS = 64
 _TIMEOUT = -1
 
 
@@ -25,6 +26,7 @@ class Puller:
         rows = max(_MAX_VALUES // channels, 2)
         self._t = np.empty(rows)
         self._x = np.empty((rows, channels), inlet.np_dtype)
+        self._views = [self._view(count) for count in range(_READY_VIEWS)]
         self._error = ctypes.c_int()
         self._inlet = inlet  # Keeps the handle alive.
         self._wait = inlet.do_pull_chunk
@@ -46,10 +48,16 @@ class Puller:
         self._first, self._rest = arguments(0, 1, WAIT_S), arguments(1, rows - 1, 0.0)
 
     def pull(self, offset_s: float) -> Chunk | None:
+        """A view of the buffers, which the next call overwrites."""
         if not self._wait(*self._first):
             if self._error.value not in (0, _TIMEOUT):
                 raise Unavailable("the LSL stream was closed or its connection broke")
             return None
         count = 1 + self._drain(*self._rest) // self._channels
-        t = self._t[:count]
-        return Chunk(t + offset_s if offset_s else t.copy(), self._x[:count].copy())
+        chunk = self._views[count] if count < _READY_VIEWS else self._view(count)
+        if offset_s:
+            np.add(chunk.t, offset_s, out=chunk.t)
+        return chunk
+
+    def _view(self, count: int) -> Chunk:
+        return Chunk(self._t[:count], self._x[:count])

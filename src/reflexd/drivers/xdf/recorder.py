@@ -220,9 +220,11 @@ class Recorder:
             self._report("recording_lost", f"{previous.path} was deleted. Going on in {self.path}.")
 
     def _watch(self) -> None:
-        reported = None
+        reported, overdue = None, False
         while not self._closed.wait(PERIOD_S):
-            is_slow = now() - self._turned > SLOW_S or self._queued_bytes > QUEUE_BYTES / 2
+            # Twice in a row: if the whole process was held up, the disk is not to blame.
+            was_overdue, overdue = overdue, now() - self._turned > SLOW_S
+            is_slow = (was_overdue and overdue) or self._queued_bytes > QUEUE_BYTES / 2
             fault = self._failure or ("the disk is too slow" if is_slow else None)
             if fault and not reported:
                 self._report(
