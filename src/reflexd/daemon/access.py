@@ -42,7 +42,7 @@ def require(role: str, action: str) -> None:
 def role_of(frame: zmq.Frame) -> str:
     """The role that `admit` gave to the frame's sender. With none, nothing is allowed."""
     try:
-        return str(frame.get("User-Id"))  # type: ignore[arg-type]
+        return str(frame.get("User-Id"))
     except zmq.ZMQError:
         return ""
 

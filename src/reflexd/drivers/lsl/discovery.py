@@ -29,7 +29,8 @@ def identify(streams: Sequence[Any]) -> str:
 def describe(stream: Any) -> StreamInfo:
     """From a pylsl description. Channel metadata is optional, and is ignored if incomplete."""
     count = stream.channel_count()
-    labels, units = [], []
+    labels: list[str] = []
+    units: list[str] = []
     channel = stream.desc().child("channels").child("channel")
     while not channel.empty() and len(labels) <= count:
         labels.append(_text(channel, "label") or _text(channel, "name"))
