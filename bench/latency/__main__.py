@@ -133,6 +133,7 @@ def main() -> int:
     args = parser.parse_args()
     confine_to_loopback(f"bench-{os.getpid()}")
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     WORK.mkdir(parents=True, exist_ok=True)
     return 0 if all(work[args.work](args)) else 1
 

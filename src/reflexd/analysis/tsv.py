@@ -3,18 +3,17 @@
 import csv
 import io
 from collections.abc import Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
-from pydantic_core import to_json
 
+from reflexd.analysis.digits import tabulated
 from reflexd.analysis.replay import Replayed
 from reflexd.core.files import write_atomically
 from reflexd.core.stream import Chunk, StreamInfo
 from reflexd.daemon.engine.flow import Faults
-
-_TABS = bytes.maketrans(b",", b"\t")
 
 
 def table(rows: Iterable[Sequence[object]]) -> bytes:
@@ -39,18 +38,24 @@ def _time(t: float | None) -> str:
 
 
 class SignalTable:
-    """Writes a stage's output as it comes, with nan where there is no value."""
+    """Writes a stage's output as it comes, on a thread of its own. No value is nan."""
 
     def __init__(self, file: BinaryIO, info: StreamInfo, start: float) -> None:
         self._file = file
         self._start = start
-        file.write(table([("time_s", *info.channels)]))
+        self._thread = ThreadPoolExecutor(1)
+        self._writing: Future[int] = self._thread.submit(
+            file.write, table([("time_s", *info.channels)])
+        )
 
     def feed(self, chunk: Chunk, faults: Faults) -> None:
         rows = np.column_stack([np.round(chunk.t - self._start, 6), chunk.x])
-        # A JSON encoder prints numbers exactly, and several times faster than `savetxt`.
-        text = to_json(rows.tolist())[2:-2].replace(b"],[", b"\n").translate(_TABS)
-        self._file.write(text.replace(b"NaN", b"nan").replace(b"Infinity", b"inf") + b"\n")
+        self._writing.result()
+        self._writing = self._thread.submit(lambda: self._file.write(tabulated(rows)))
+
+    def close(self) -> None:
+        self._thread.shutdown()
+        self._writing.result()
 
     def restart(self) -> None:
         pass

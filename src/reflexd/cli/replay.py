@@ -2,7 +2,7 @@
 
 import argparse
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
 
@@ -44,7 +44,8 @@ def run(args: argparse.Namespace) -> None:
             if name not in known:
                 raise InputError(f'--signals: there is no stage "{name}". {suggest(name, known)}')
             file = stack.enter_context(replacing(args.out / "signals" / f"{name}.tsv"))
-            player.observe(name, SignalTable(file, known[name], take.start))
+            signals = SignalTable(file, known[name], take.start)
+            player.observe(name, stack.enter_context(closing(signals)))
         result = player.play(partial(stack.enter_context(progress()), "replaying"))
     write_results(args.out, result)
     print(f"{take.name}: {take.stop - take.start:.1f} s replayed into {args.out}")

@@ -1,10 +1,13 @@
 """reflexd run"""
 
 import argparse
+import gc
 import math
 import os
 from contextlib import suppress
 from pathlib import Path
+
+from reflexd.core.text import read_toml
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,8 +54,12 @@ def run(args: argparse.Namespace) -> None:
     # Before NumPy loads: a pool of spinning BLAS threads would compete with the sample path.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    gc.disable()  # Importing makes many objects and no garbage.
+    _look_for_streams(args.rig)
     from reflexd.daemon import launch
 
+    gc.freeze()
+    gc.enable()
     launch.run(
         args.rig,
         arm=args.arm,
@@ -62,3 +69,13 @@ def run(args: argparse.Namespace) -> None:
         control=args.control,
         sources_only=args.sources_only,
     )
+
+
+def _look_for_streams(rig: Path) -> None:
+    """LSL's discovery is mostly waiting, which can pass while the daemon's modules load."""
+    sources = read_toml(rig)[0].get("sources")
+    tables = sources.values() if isinstance(sources, dict) else ()
+    if any(isinstance(table, dict) and table.get("driver") == "lsl" for table in tables):
+        from reflexd.drivers.lsl.discovery import look_ahead
+
+        look_ahead()

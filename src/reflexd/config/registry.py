@@ -3,7 +3,6 @@
 Another package adds its own through the entry-point groups `reflexd.stages` and `reflexd.drivers`.
 """
 
-from importlib.metadata import entry_points
 from typing import Any
 
 from reflexd.core.driver import Driver
@@ -51,6 +50,8 @@ def driver_class(driver: str) -> type[Driver[Any]]:
 def _find(name: str, built_in: dict[str, str], group: str, key: str) -> Any:
     if name in built_in:
         return resolve(built_in[name])
+    from importlib.metadata import entry_points
+
     plugins = {entry.name: entry for entry in entry_points(group=group)}
     if name not in plugins:
         raise SettingError(key, f'unknown {key} "{name}". {suggest(name, [*built_in, *plugins])}')

@@ -1,5 +1,6 @@
 """The `n1` stage: the cortical response to a loss of balance, in a continuous stream."""
 
+import math
 from typing import Literal, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ from reflexd.core.errors import SettingError, listed
 from reflexd.core.modelfile import OnnxModel
 from reflexd.core.settings import Names
 from reflexd.core.stage import Stage
-from reflexd.core.stream import Chunk, StreamInfo, empty_chunk, join_chunks
+from reflexd.core.stream import Chunk, StreamInfo, empty_chunk
 from reflexd.filters.iir import Cascade
 from reflexd.models.n1_window import TAPS_KEY, Rows, load_taps
 from reflexd.models.window import DETECTOR_OUTPUTS, DetectorSettings
@@ -66,6 +67,7 @@ class N1(Stage[N1Settings]):
             rate_hz = info.rate_hz / step
             self._rows = Rows(taps, rows, step, round(SETTLING_S * contract.rate_hz / step))
             self._verdict = np.zeros((1, 2), np.float32)
+            self._answer = self._verdict[0].data
             model.warm_up(self._rows.window)
             self._decide = model.bind(self._rows.window, self._verdict)
         except (KeyError, TypeError, ValueError, ArithmeticError, RuntimeError) as error:
@@ -93,18 +95,18 @@ class N1(Stage[N1Settings]):
 
     def process(self, chunk: Chunk) -> Chunk:
         t, x = chunk.t, self._cascade.process(chunk.x)
-        start, decisions = 0, []
+        start, times, verdicts = 0, [], []
         while start < len(t):
             row, sound, start = self._rows.advance(x, start)
             if row < 0:
                 break
             if sound:
                 self._decide()
-            verdict = self._verdict.astype(float) if sound else np.full((1, 2), np.nan)
-            decisions.append(Chunk(t[row : row + 1], verdict))
-        if len(decisions) == 1:
-            return decisions[0]
-        return join_chunks(decisions, 2) if decisions else self._nothing
+            times.append(t.item(row))
+            verdicts += self._answer.tolist() if sound else (math.nan, math.nan)
+        if not times:
+            return self._nothing
+        return Chunk(np.array(times), np.array(verdicts).reshape(-1, 2))
 
     def reset(self) -> None:
         self._rows.reset()

@@ -12,13 +12,19 @@ from reflexd.core.clock import now
 from reflexd.core.driver import Driver, Report, SourceSettings
 from reflexd.core.errors import InputError, Unavailable, listed
 from reflexd.core.stream import Chunk, Event, StreamInfo
-from reflexd.drivers.lsl.discovery import WHY_INVISIBLE, describe, discover, identify
+from reflexd.drivers.lsl.discovery import (
+    DISCOVERY_S,
+    WHY_INVISIBLE,
+    describe,
+    discover,
+    identify,
+    seen_ahead,
+)
 from reflexd.drivers.lsl.library import load
 from reflexd.drivers.lsl.pull import WAIT_S, Puller
 from reflexd.drivers.lsl.steps import StepFollower
 from reflexd.drivers.lsl.sync import ClockOffset
 
-_DISCOVERY_S = 0.3
 _ANSWER_S = 2.0
 _BUFFER_S = 30
 _REDISCOVER_S = 1.0
@@ -95,7 +101,9 @@ class LslDriver(Driver[LslSettings]):
         return info
 
     def _select(self) -> Any:
-        streams = discover(_DISCOVERY_S)
+        streams = seen_ahead()
+        if not any(map(self._is_wanted, streams)):
+            streams = discover(DISCOVERY_S)
         found = [stream for stream in streams if self._is_wanted(stream)]
         if len(found) > 1:
             raise InputError(
@@ -170,7 +178,7 @@ class LslDriver(Driver[LslSettings]):
         self._quiet_s += WAIT_S
         if self._period_s and self._quiet_s >= _REDISCOVER_S:
             self._quiet_s = 0.0
-            streams = discover(_DISCOVERY_S, self._is_wanted)
+            streams = discover(DISCOVERY_S, self._is_wanted)
             if streams and all(stream.uid() != self._uid for stream in streams):
                 raise Unavailable("the LSL stream was replaced by a new one")
 

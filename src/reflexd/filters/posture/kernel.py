@@ -112,7 +112,14 @@ def _median(value: float, count: int, ring: Array, ordered: Array) -> float:
     """The running median, given how many values came before. NaN until the window is full."""
     size = len(ring)
     filled = min(count + 1, size)
-    place = count if count < size else np.searchsorted(ordered, ring[count % size])
+    # Bisected here, since np.searchsorted makes numba import SciPy at every start.
+    place, above = (count, count) if count < size else (0, size)
+    while place < above:
+        middle = (place + above) // 2
+        if ordered[middle] < ring[count % size]:
+            place = middle + 1
+        else:
+            above = middle
     ring[count % size] = value
     while place > 0 and ordered[place - 1] > value:
         ordered[place] = ordered[place - 1]
