@@ -55,12 +55,15 @@ def own(folder: Path, run: Run) -> Onnx:
     return Onnx(parse(OnnxSettings, table, folder), run.info)
 
 
-def paced(stages: list[Stage[Any]], samples: Chunk, start: int, seconds: float) -> list[float]:
+def paced(
+    stages: list[Stage[Any]], samples: Chunk, start: int, seconds: float, rest: bool = True
+) -> list[float]:
     """Microseconds for each chunk that brought a decision, its filtering included."""
     costs = []
     for at in range(start, start + round(seconds * RATE_HZ), CHUNK):
         chunk = samples.part(at, at + CHUNK)
-        time.sleep(CHUNK / RATE_HZ)
+        if rest:
+            time.sleep(CHUNK / RATE_HZ)
         for stage in stages:
             before = time.perf_counter()
             out = stage.process(chunk)
@@ -83,6 +86,8 @@ def main(folder: Path) -> bool:
         first, idle = costs[name][0], paced([stage], samples, PACED_S * RATE_HZ, 0.05)[0]
         median, slow = np.percentile(costs[name], [50, 99])
         print(f"{name:11} p50 {median:.0f}, p99 {slow:.0f}, first {first:.0f}, idle {idle:.0f} µs")
+        busy = np.median(paced([stage], samples, 2 * PACED_S * RATE_HZ, PACED_S, rest=False))
+        print(f"{'':11} back to back, with warm caches: {busy:.0f} µs")
         met &= median < DECISION_US and max(first, idle) < BUDGET_US
 
     threads = len(list(Path("/proc/self/task").iterdir()))

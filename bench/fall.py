@@ -53,6 +53,10 @@ def speed(folder: Path, seed: int) -> bool:
         costs.append(1e6 * (time.perf_counter() - start))
     median, p99 = np.percentile(costs, [50, 99])
     print(f"fall: {median:.0f} µs a decision (p99 {p99:.0f}). Target: under {DECISION_US} µs.")
+    start = time.perf_counter()
+    for at in range(1000, 2000):
+        stage.process(whole.part(at, at + 1))
+    print(f"Back to back, with warm caches: {1e3 * (time.perf_counter() - start):.0f} µs.")
     return median < DECISION_US
 
 

@@ -49,6 +49,10 @@ def speed(folder: Path) -> bool:
         costs.append(1e6 * (time.perf_counter() - start))
     median, p99 = np.percentile(costs, [50, 99])
     print(f"instability: {median:.0f} µs a decision (p99 {p99:.0f}). Target: {DECISION_US} µs.")
+    start = time.perf_counter()
+    for at in range(7600, 9600, 2):
+        stage.process(whole.part(at, at + 2))
+    print(f"Back to back, with warm caches: {1e3 * (time.perf_counter() - start):.0f} µs.")
     return median < DECISION_US
 
 

@@ -60,7 +60,8 @@ def alternate(contenders: list[Contender], feeds: dict, args: argparse.Namespace
                 trial = measure(contender, running, args.seconds)
                 trials[contender.name].append(trial)
                 p50, p99 = np.percentile(trial.samples_ms, [50, 99])
-                print(f"{number + 1}: {contender.name}: {p50:.3f}, {p99:.3f} ms", file=sys.stderr)
+                figures = f"p50 {p50:.2f} ms, p99 {p99:.2f} ms, {trial.stolen_percent:.1f}% stolen"
+                print(f"{number + 1}: {contender.name}: {figures}", file=sys.stderr)
     print_table(trials)
     return trials
 

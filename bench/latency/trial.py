@@ -40,6 +40,8 @@ class Trial:
     """The same for each balance trigger, from the plate sample that caused it."""
     cpu_percent: float
     memory_mb: float
+    stolen_percent: float
+    """Of a virtual machine's time, what its host gave to others. It lengthens every tail."""
 
 
 def measure(contender: Contender, feeds: Mapping[str, Feed], seconds: float) -> Trial:
@@ -63,12 +65,14 @@ def measure(contender: Contender, feeds: Mapping[str, Feed], seconds: float) -> 
             stack.enter_context(contender.companion(endpoints))
         _receive(subscriber, contender.warm_up_s)
         family = [main, *main.children(recursive=True)]
+        psutil.cpu_times_percent()
         began, used = time.monotonic(), _cpu_s(family)
         # Reading the CPU times held this process up, which is not the contender's doing.
         received = _receive(subscriber, 0.1) and _receive(subscriber, seconds)
         cpu = (_cpu_s(family) - used) / (time.monotonic() - began)
+        stolen = getattr(psutil.cpu_times_percent(), "steal", 0.0)
         memory = sum(process.memory_info().rss for process in family)
-    return Trial(*_latencies_ms(contender.name, received, feeds), 100 * cpu, memory / 1e6)
+    return Trial(*_latencies_ms(contender.name, received, feeds), 100 * cpu, memory / 1e6, stolen)
 
 
 def _receive(subscriber: zmq.Socket, seconds: float) -> Received:

@@ -50,7 +50,7 @@ def test_ctrl_c_in_the_live_view_leaves_nothing_behind(tmp_path):
             seen += screen.read(4096)
         assert demo.wait(60) == 130 and demo.stderr.read() == b""
     assert b"N1 detector" in seen and b"Perturbations caught" in seen
-    assert len(family) == 2 and not any(process.is_running() for process in family)
+    assert len(family) == 3 and not any(process.is_running() for process in family)
     assert not list(tmp_path.glob("reflexd-*"))
 
 

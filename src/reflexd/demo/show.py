@@ -32,6 +32,12 @@ class _Children:
         command = [sys.executable, "-m", "reflexd", *arguments]
         self._started.append((role, self._stack.enter_context(child(command, log)), log))
 
+    def compile_ahead(self) -> None:
+        """On a first run, the second core compiles a stage before the daemon comes to it."""
+        log = self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        command = [sys.executable, "-c", "import reflexd.filters.posture"]
+        self._stack.enter_context(child(command, log))
+
     def require_alive(self) -> None:
         for role, process, log in self._started:
             if process.poll() is not None:
@@ -53,6 +59,7 @@ def show(seconds: float, live: bool) -> None:
         children, address, score = _Children(stack), control_in(folder), Score()
         children.start("simulator", *SIMULATE)
         children.start("daemon", "run", str(write_rig(folder)), "--arm")
+        children.compile_ahead()
         print("A simulated person stands on a platform that moves without warning.")
         print("EEG, force plate and IMU -> LSL -> reflexd -> ZeroMQ -> an exoskeleton's stand-in.")
         print(f"For the web page, in another terminal: reflexd monitor {address}")
