@@ -35,7 +35,7 @@ def look_ahead() -> None:
             _ahead.append((discover(DISCOVERY_S), now()))
 
     atexit.register(_ahead.clear)  # pylsl cannot free a description once it is itself unloaded.
-    threading.Thread(target=look, name="discovery", daemon=True).start()
+    threading.Thread(target=look, name="discovery").start()
 
 
 def seen_ahead() -> list[Any]:
