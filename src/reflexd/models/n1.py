@@ -95,7 +95,8 @@ class N1(Stage[N1Settings]):
 
     def process(self, chunk: Chunk) -> Chunk:
         t, x = chunk.t, self._cascade.process(chunk.x)
-        start, times, verdicts = 0, [], []
+        start, times = 0, []
+        verdicts: list[float] = []
         while start < len(t):
             row, sound, start = self._rows.advance(x, start)
             if row < 0:
