@@ -59,7 +59,8 @@ class Amplifier:
 
     def __init__(self, data, screen=None):
         stream = open_recording(sorted((data / "eeg-rest").glob("*.edf"))[0]).streams[0]
-        self._x = stream.read().x[2500:-2500, stream.info.indices(["P4", "O2", "Cz"])]
+        # From 15 s on, alpha is steady enough for any 5 s to serve as the baseline of what follows.
+        self._x = stream.read().x[7500:-2500, stream.info.indices(["P4", "O2", "Cz"])]
         self._screen = screen
         self.name, self.plugged, self.sent = unique("amp"), True, []
         channels, units = ("P4", "O2", "Cz", "photo"), ("µV", "µV", "µV", "")
