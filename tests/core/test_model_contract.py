@@ -47,6 +47,13 @@ def test_arrays_keep_their_contract(tmp_path):
     assert contract == CONTRACT and arrays["taps"].tolist() == [0, 1, 2]
 
 
+@pytest.mark.parametrize("key", ["channels", "upstream", "trained_on"])
+def test_a_contract_that_lacks_a_part_is_refused(key):
+    rest = {k: v for k, v in json.loads(CONTRACT.dumps()).items() if k != key}
+    with pytest.raises(SettingError, match="no readable reflexd contract"):
+        Contract.loads(json.dumps(rest), Path("m"))
+
+
 def test_a_later_format_asks_for_an_upgrade():
     with pytest.raises(SettingError, match=r"format version 2.*Upgrade"):
         Contract.loads(CONTRACT.dumps().replace('"version": 1', '"version": 2'), Path("m"))

@@ -63,8 +63,9 @@ class Contract:
                     f"{FORMAT_VERSION}. Upgrade reflexd.",
                 )
             known = {f.name: data[f.name] for f in fields(cls) if f.name in data}
+            known.setdefault("fingerprints", ())
             for key in ("channels", "upstream", "trained_on", "fingerprints"):
-                known[key] = tuple(known.get(key, ()))
+                known[key] = tuple(known[key])
             return cls(**known)
         except (ValueError, KeyError, TypeError) as error:
             raise SettingError(
