@@ -54,6 +54,11 @@ def test_every_command_has_help(command, capsys):
     assert f"usage: reflexd {command}" in capsys.readouterr().out
 
 
+def test_run_reads_a_piped_rig_once():
+    rig = "version = 1\n" + RIG.format(name="any", channel="P4").replace("above", "abov")
+    assert 'Did you mean "above"' in reflexd("run", "/dev/stdin", input=rig, code=2).stderr
+
+
 def test_a_misspelt_command_gets_a_suggestion(capsys):
     assert main(["stauts"]) == 2
     assert 'Did you mean "status"' in capsys.readouterr().err

@@ -2,10 +2,10 @@
 
 import argparse
 import math
-import os
 import signal
 import sys
 
+from reflexd.cli._threads import one_blas_thread
 from reflexd.core.errors import InputError
 
 
@@ -17,8 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     if not 0 < args.seconds < math.inf:
         raise InputError(f"--seconds: expected a number above 0, but got {args.seconds:g}.")
-    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
+    one_blas_thread()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     sys.setswitchinterval(0.0002)  # Drawing the view must not hold the exoskeleton's thread up.
     from reflexd.demo.show import show

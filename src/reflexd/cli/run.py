@@ -3,10 +3,10 @@
 import argparse
 import gc
 import math
-import os
 from contextlib import suppress
 from pathlib import Path
 
+from reflexd.cli._threads import one_blas_thread
 from reflexd.core.text import read_toml
 
 
@@ -51,11 +51,10 @@ def _ipc(address: str) -> str:
 
 
 def run(args: argparse.Namespace) -> None:
-    # Before NumPy loads: a pool of spinning BLAS threads would compete with the sample path.
-    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
+    one_blas_thread()
+    if args.rig.is_file():  # A pipe can be read only once.
+        _look_for_streams(args.rig)
     gc.disable()  # Importing makes many objects and no garbage.
-    _look_for_streams(args.rig)
     from reflexd.daemon import launch
 
     gc.freeze()

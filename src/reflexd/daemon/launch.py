@@ -31,9 +31,8 @@ def run(
         rig = load_rig(path)
         if sources_only:
             rig = replace(rig, stages={}, triggers={})
-        signals = tuple(name for name in rig.record.signals if name in rig.stages)
         minutes = rig.record.rotate_minutes or rotate_minutes
-        record = rig.record.model_copy(update={"signals": signals, "rotate_minutes": minutes})
+        record = rig.record.model_copy(update={"rotate_minutes": minutes})
         return replace(rig, record=record)
 
     rig = load(path)
