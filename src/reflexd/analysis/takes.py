@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from reflexd.config.rig import Rig
-from reflexd.config.triggers import ThresholdSettings
 from reflexd.core.errors import InputError, listed, suggest
 from reflexd.core.recording import RecordedStream, Recording, TableOptions
 from reflexd.core.stream import Chunk, Event
@@ -39,9 +38,7 @@ class Take:
 
 def used_sources(rig: Rig) -> list[str]:
     """Those that feed a stage, a trigger or `record.signals`. A source of markers does not."""
-    used = {name for stage in rig.stages.values() for name in stage.input}
-    used |= set(rig.record.signals)
-    used |= {t.stream for t in rig.triggers.values() if isinstance(t, ThresholdSettings)}
+    used = rig.consumed | set(rig.record.signals)
     return [name for name in rig.sources if name in used] or list(rig.sources)
 
 

@@ -11,7 +11,7 @@ from reflexd.analysis.tsv import SignalTable, write_results
 from reflexd.cli._files import add_file_arguments, takes_from
 from reflexd.cli._progress import progress
 from reflexd.config.rig import Rig, load_rig
-from reflexd.config.triggers import ThresholdSettings
+from reflexd.config.triggers import thresholds
 from reflexd.core.errors import InputError, listed, printable, suggest
 from reflexd.core.files import replacing
 
@@ -35,10 +35,9 @@ def run(args: argparse.Namespace) -> None:
     player = Player(rig, take)
     known = player.result.infos
     blanks = {}
-    for trigger in rig.triggers.values():
-        if isinstance(trigger, ThresholdSettings):
-            blanks[trigger.signal] = Blanks(known[trigger.stream].index(trigger.channel))
-            player.observe(trigger.stream, blanks[trigger.signal])
+    for trigger in {t.signal: t for t in thresholds(rig.triggers).values()}.values():
+        blanks[trigger.signal] = Blanks(known[trigger.stream].index(trigger.channel))
+        player.observe(trigger.stream, blanks[trigger.signal])
     with ExitStack() as stack:
         for name in rig.stages if args.signals is None else dict.fromkeys(args.signals):
             if name not in known:

@@ -13,7 +13,7 @@ from pydantic import Field, PositiveFloat
 
 from reflexd.config.publish import PublishSettings
 from reflexd.config.registry import driver_class, stage_class
-from reflexd.config.triggers import FusionSettings, ThresholdSettings
+from reflexd.config.triggers import FusionSettings, ThresholdSettings, Triggers, thresholds
 from reflexd.core.driver import SourceSettings
 from reflexd.core.errors import InputError, SettingError, located, suggest
 from reflexd.core.modelfile import read_model
@@ -52,7 +52,7 @@ class Rig:
     sources: Mapping[str, SourceSettings]
     stages: Mapping[str, StageSettings]
     """Each after its inputs."""
-    triggers: Mapping[str, ThresholdSettings | FusionSettings]
+    triggers: Triggers
     """Each fusion after its members."""
     publish: PublishSettings
     record: RecordSettings
@@ -60,6 +60,12 @@ class Rig:
     def at(self, table: str = "") -> AbstractContextManager[None]:
         """Blame a table of this file for an `InputError` inside the block."""
         return located(str(self.path), table)
+
+    @property
+    def consumed(self) -> set[str]:
+        """The sources and stages that a stage or a trigger reads."""
+        inputs = {name for stage in self.stages.values() for name in stage.input}
+        return inputs | {trigger.stream for trigger in thresholds(self.triggers).values()}
 
     def upstream(self, names: Iterable[str]) -> set[str]:
         """These sources and stages, and all that feed them."""
@@ -122,7 +128,9 @@ def parse_rig(tables: Mapping[str, Any], path: Path, text: str = "") -> Rig:
             _ordered("stages", stages, inputs),
             _ordered("triggers", triggers, members),
         )
-    return Rig(path, text, sources, stages, triggers, top.publish, top.record)
+        rig = Rig(path, text, sources, stages, triggers, top.publish, top.record)
+        _check_optional(rig)
+    return rig
 
 
 def _require_version(version: object) -> None:
@@ -161,7 +169,7 @@ def _each(
 def _check_references(
     sources: Mapping[str, SourceSettings],
     stages: Mapping[str, StageSettings],
-    triggers: Mapping[str, ThresholdSettings | FusionSettings],
+    triggers: Triggers,
     record: RecordSettings,
 ) -> None:
     def require(key: str, names: Iterable[str], what: str, known: Iterable[str]) -> None:
@@ -186,10 +194,11 @@ def _check_references(
         if not trigger.channel:
             raise SettingError(key, f'name one output or channel: "{trigger.stream}.NAME".')
     require("record.signals", record.signals, "source or stage", streams)
-    read = {name for stage in stages.values() for name in stage.input}
-    read |= {t.stream for t in triggers.values() if isinstance(t, ThresholdSettings)}
-    for name, source in sources.items():
-        if source.optional and name in read:
+
+
+def _check_optional(rig: Rig) -> None:
+    for name, source in rig.sources.items():
+        if source.optional and name in rig.consumed:
             raise SettingError(
                 f"sources.{name}.optional",
                 "a stage or a trigger reads this source. Remove the key. To carry on without a "

@@ -1,5 +1,6 @@
 """The `[triggers.NAME]` tables."""
 
+from collections.abc import Mapping
 from typing import Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
@@ -78,3 +79,10 @@ class FusionSettings(TriggerSettings):
         if isinstance(self.need, int) and self.need > len(self.of):
             raise ValueError(f"need is {self.need}, but of lists only {len(self.of)} triggers")
         return self
+
+
+Triggers = Mapping[str, ThresholdSettings | FusionSettings]
+
+
+def thresholds(triggers: Triggers) -> dict[str, ThresholdSettings]:
+    return {name: t for name, t in triggers.items() if isinstance(t, ThresholdSettings)}

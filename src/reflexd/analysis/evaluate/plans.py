@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from reflexd.analysis.evaluate.lessons import Lesson, lessons_of
 from reflexd.analysis.evaluate.scope import model_of, trainable
-from reflexd.analysis.evaluate.splits import Fold, divide, teaching, whole
+from reflexd.analysis.evaluate.splits import Fold, by_person, divide, teaching, whole
 from reflexd.analysis.takes import Take
 from reflexd.config.rig import Rig
 from reflexd.core.errors import InputError, listed
@@ -69,10 +69,7 @@ def _as_eventful(takes: Sequence[Take], some: Sequence[int], lessons: Mapping[st
 
 
 def _suitable(takes: Sequence[Take], lessons: Sequence[Lesson]) -> list[str]:
-    people: dict[str, list[int]] = {}
-    for number, take in enumerate(takes):
-        people.setdefault(take.person, []).append(number)
-    runs = [teaching(takes, own, lessons) for own in people.values()]
+    runs = [teaching(takes, own, lessons) for own in by_person(takes).values()]
     personal = all(lesson.personal for lesson in lessons)
     if sum(map(bool, runs)) > 1 and not (personal and min(runs) > 1):
         return ["person", "time"]

@@ -1,16 +1,14 @@
 """Which triggers are scored, and the part of the rig that they need."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from reflexd.analysis.evaluate.lessons import lessons_of
 from reflexd.config.registry import stage_class
 from reflexd.config.rig import Rig
-from reflexd.config.triggers import FusionSettings, ThresholdSettings
+from reflexd.config.triggers import ThresholdSettings, Triggers, thresholds
 from reflexd.core.errors import InputError, suggest
-
-Triggers = Mapping[str, ThresholdSettings | FusionSettings]
 
 
 def scored_part(rig: Rig, names: Sequence[str] = ()) -> Rig:
@@ -46,10 +44,6 @@ def with_members(triggers: Triggers, names: Iterable[str]) -> Triggers:
         if name in kept:
             kept.update(getattr(trigger, "of", ()))
     return {name: trigger for name, trigger in triggers.items() if name in kept}
-
-
-def thresholds(triggers: Triggers) -> dict[str, ThresholdSettings]:
-    return {name: t for name, t in triggers.items() if isinstance(t, ThresholdSettings)}
 
 
 def streams_of(triggers: Triggers) -> list[str]:

@@ -34,13 +34,18 @@ def whole(takes: Sequence[Take], numbers: Sequence[int]) -> tuple[Piece, ...]:
     return tuple(Piece(n, (0.0, takes[n].stop - takes[n].start)) for n in numbers)
 
 
+def by_person(takes: Sequence[Take]) -> dict[str, list[int]]:
+    people: dict[str, list[int]] = {}
+    for number, take in enumerate(takes):
+        people.setdefault(take.person, []).append(number)
+    return people
+
+
 def divide(
     split: str, takes: Sequence[Take], lessons: Sequence[Lesson], most: int | None = None
 ) -> list[Fold]:
     most, everyone = most or MOST_FOLDS[split], range(len(takes))
-    people: dict[str, list[int]] = {}
-    for number, take in enumerate(takes):
-        people.setdefault(take.person, []).append(number)
+    people = by_person(takes)
     if split == "person":
         if len(people) < 2:
             raise InputError(

@@ -5,7 +5,7 @@ from itertools import groupby
 
 import numpy as np
 
-from reflexd.analysis.evaluate.scope import Triggers, thresholds
+from reflexd.config.triggers import Triggers, thresholds
 from reflexd.core.stream import Array, Chunk, StreamInfo, join_chunks
 from reflexd.daemon.engine.flow import Consumer, Detection, Fault, Faults
 from reflexd.daemon.engine.fusion import Fusions

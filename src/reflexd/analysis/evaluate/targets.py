@@ -5,10 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from reflexd.analysis.evaluate.lessons import N1, Lesson, Span, lessons_of
-from reflexd.analysis.evaluate.scope import thresholds
 from reflexd.analysis.takes import Take
 from reflexd.config.rig import Rig
-from reflexd.config.triggers import FusionSettings, ThresholdSettings
+from reflexd.config.triggers import FusionSettings, ThresholdSettings, thresholds
 from reflexd.core.errors import InputError, listed, suggest
 from reflexd.core.stream import channel_key
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reflexd.analysis.evaluate.scope import Triggers, thresholds, with_members
+from reflexd.analysis.evaluate.scope import with_members
 from reflexd.analysis.evaluate.scoring import Score, Sheet
 from reflexd.analysis.evaluate.tape import rerun
-from reflexd.config.triggers import ThresholdSettings
+from reflexd.config.triggers import ThresholdSettings, Triggers, thresholds
 from reflexd.core.stream import Array, StreamInfo
 
 _EVENT_QUANTILES = (0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 from reflexd.config.registry import stage_class
 from reflexd.config.rig import Rig
-from reflexd.config.triggers import ThresholdSettings
+from reflexd.config.triggers import thresholds
 from reflexd.core.errors import SettingError
 from reflexd.core.stream import Chunk, Event, StreamInfo
 from reflexd.daemon.engine.flow import Consumer, Fault, Hooks, Node
@@ -31,14 +31,9 @@ class Engine:
         self.nodes: dict[str, Node] = {}
         self.fusions = Fusions(rig.triggers, hooks.detected, defer_fusion)
         self._hooks = hooks
-        self._thresholds = {
-            name: trigger
-            for name, trigger in rig.triggers.items()
-            if isinstance(trigger, ThresholdSettings)
-        }
-        read = {name for stage in rig.stages.values() for name in stage.input}
-        read |= {trigger.stream for trigger in self._thresholds.values()}
-        self.ends = [name for name in rig.stages if name not in read]
+        self._thresholds = thresholds(rig.triggers)
+        consumed = rig.consumed
+        self.ends = [name for name in rig.stages if name not in consumed]
         """The stages that feed nothing else."""
         self._stage_links: dict[str, list[_Link]] = {}
         self._gate_links: dict[str, _Link] = {}
