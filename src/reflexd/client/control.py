@@ -1,6 +1,7 @@
 """Requests to a running daemon."""
 
 import json
+from collections.abc import Sequence
 from typing import Any, Self
 
 import zmq
@@ -49,9 +50,8 @@ class Control:
 
     def subscribe(self, *prefixes: str) -> Subscription:
         """Messages whose topics start like this, unguarded: for displays, never for a motor."""
-        reply = self.request("ping")
-        at = [reachable(reply["endpoints"][name], self.address) for name in ("triggers", "signals")]
-        return Subscription(at, prefixes, key_for(reply, at, self._key))
+        addresses, key = route(self.request("ping"), self.address, self._key)
+        return Subscription(addresses, prefixes, key)
 
     def close(self) -> None:
         if self._socket is not None:
@@ -65,10 +65,16 @@ class Control:
         self.close()
 
 
-def key_for(ping: Message, addresses: list[str], key: Key | None) -> Key | None:
-    """The key to subscribe with. A daemon that was reached on ipc may want one for the rest."""
-    if not ping["secured"]:
-        return None
+def route(
+    reply: Message, via: str, key: Key | None, sockets: Sequence[str] = ("triggers", "signals")
+) -> tuple[list[str], Key | None]:
+    """Where to subscribe and with which key, from a ping or a status that came through `via`.
+
+    A daemon that was reached on ipc may want a key for the rest.
+    """
+    addresses = [reachable(reply["endpoints"][name], via) for name in sockets]
+    if not reply["secured"]:
+        return addresses, None
     if key is None and any(address.startswith("tcp://") for address in addresses):
         raise InputError("this daemon publishes only to the keys in its rig. Give your key file.")
-    return key
+    return addresses, key

@@ -14,8 +14,8 @@ from typing import Any
 
 import zmq
 
-from reflexd.client.control import key_for
-from reflexd.client.endpoints import connect, default_control, reachable, unanswered
+from reflexd.client.control import route
+from reflexd.client.endpoints import connect, default_control, unanswered
 from reflexd.client.guard import CONNECTING, Guard, Missed, Trigger
 from reflexd.client.keys import Key, KeyPath
 from reflexd.client.wire import HEARTBEAT_S, VERSION, Message, decode
@@ -244,11 +244,10 @@ class Link:
             raise InputError(reply["error"])
         with self._changed:
             self._guard.pinged(_STAMP.unpack(stamp)[0], reply, t)
-        address = reachable(reply["endpoints"]["triggers"], self.address)
+        (address,), key = route(reply, self.address, self._key, ["triggers"])
         if address != self._triggers_at:
             if self._triggers is not None:
                 self._triggers.close()
-            key = key_for(reply, [address], self._key)
             self._triggers = connect(zmq.SUB, address, key, probed=True)
             self._triggers_at = address
             for prefix in ("trigger.", "heartbeat"):

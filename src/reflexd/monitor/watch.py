@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import zmq
 from pydantic_core import from_json
 
-from reflexd.client.control import Control, key_for
-from reflexd.client.endpoints import connect, reachable
+from reflexd.client.control import Control, route
+from reflexd.client.endpoints import connect
 from reflexd.client.keys import Key
 from reflexd.client.wire import Message
 from reflexd.core.errors import InputError, Unavailable
@@ -58,8 +58,7 @@ class Watch:
                 self.traces.clear()
 
     def _route(self, status: Message) -> tuple[list[str], Key | None]:
-        addresses = [reachable(status["endpoints"][name], self.address) for name in _SOCKETS]
-        return addresses, key_for(status, addresses, self._key)
+        return route(status, self.address, self._key, _SOCKETS)
 
     def keep_asking(self) -> None:
         while True:

@@ -13,7 +13,7 @@ from typing import IO, Any
 
 import zmq
 
-from reflexd.client.control import Control, key_for
+from reflexd.client.control import Control, route
 from reflexd.client.endpoints import connect, reachable
 from reflexd.client.keys import Key
 from reflexd.client.wire import Message, decode
@@ -39,8 +39,7 @@ class Link:
         with ExitStack() as stack:
             self._control = stack.enter_context(Control(control, _ANSWER_S, key))
             self.status = self.request("status")
-            at = [reachable(self.status["endpoints"][n], control) for n in ("triggers", "signals")]
-            pair = key_for(self.status, at, Key.read(key) if key else None)
+            at, pair = route(self.status, control, Key.read(key) if key else None)
             news, self._signals = (stack.enter_context(connect(zmq.SUB, a, pair)) for a in at)
             for topic in ("heartbeat", "event"):
                 news.subscribe(topic)
