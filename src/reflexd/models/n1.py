@@ -54,7 +54,7 @@ class N1(Stage[N1Settings]):
 
     def __init__(self, settings: N1Settings, info: StreamInfo) -> None:
         super().__init__(settings, info)
-        self._model = model = OnnxModel(settings.model)
+        model = OnnxModel(settings.model)
         self.contract = contract = model.contract
         self.uses = contract.bind("n1", info, settings.model)
         details = contract.details

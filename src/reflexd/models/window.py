@@ -35,17 +35,14 @@ class Windowed(Stage[S]):
     A subclass sets `uses`, calls `slide`, and implements `decide`.
     """
 
-    def slide(
-        self, window: int, step: int, outputs: Sequence[str], width: int | None = None
-    ) -> None:
-        """`width` is the number of columns that `prepare` returns, if not that of `uses`."""
+    def slide(self, window: int, step: int, outputs: Sequence[str]) -> None:
         self.window, self.step = window, step
         rate_hz = self.input.rate_hz
         self.output = self.input.derive(outputs, [""] * len(outputs), rate_hz / step)
         self.warmup_s = window / rate_hz
         everything = list(self.uses) == list(range(len(self.input.channels)))
         self._picks = slice(None) if everything else np.array(self.uses)
-        self._ring = Ring(window, len(self.uses) if width is None else width)
+        self._ring = Ring(window, len(self.uses))
         self._nothing = empty_chunk(len(outputs))
         self._due = window
 
@@ -55,7 +52,7 @@ class Windowed(Stage[S]):
 
     @abstractmethod
     def decide(self, x: Array) -> Any:
-        """One value for each output, from a finite (window, width) view, oldest row first."""
+        """One value for each output, from a finite (window, channels) view, oldest row first."""
 
     def process(self, chunk: Chunk) -> Chunk:
         t, x, ring = chunk.t, self.prepare(chunk), self._ring
