@@ -4,11 +4,11 @@ import argparse
 import os
 import sys
 import tempfile
-import time
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from pace import decides_in_time
 from scipy.spatial.transform import Rotation
 
 from reflexd.analysis.replay import replay
@@ -25,7 +25,6 @@ from reflexd.models.fall import Fall
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("REFLEXD_DATA", ROOT.parent / "shared" / "data"))
-DECISION_US = 300
 SENSITIVITY, SPECIFICITY, LEAD_MS = 0.97, 0.97, 350
 
 
@@ -44,20 +43,7 @@ def speed(folder: Path, seed: int) -> bool:
     settings = rig.stages["fall"]
     [run] = runs_for(rig, "fall", [take_of(rig, record(Simulation(), 90, ["imu"]))])
     settings.model.write_bytes(Fall.fit(settings, [run], Job(seed)).model)
-    stage, whole, costs = Fall(settings, run.info), Chunk(run.t, run.x), []
-    for at in range(1000):
-        chunk = whole.part(at, at + 1)
-        time.sleep(0.005)  # At the sensor's own pace, with the caches as cold as they are live.
-        start = time.perf_counter()
-        stage.process(chunk)
-        costs.append(1e6 * (time.perf_counter() - start))
-    median, p99 = np.percentile(costs, [50, 99])
-    print(f"fall: {median:.0f} µs a decision (p99 {p99:.0f}). Target: under {DECISION_US} µs.")
-    start = time.perf_counter()
-    for at in range(1000, 2000):
-        stage.process(whole.part(at, at + 1))
-    print(f"Back to back, with warm caches: {1e3 * (time.perf_counter() - start):.0f} µs.")
-    return median < DECISION_US
+    return decides_in_time("fall", Fall(settings, run.info), Chunk(run.t, run.x), range(1000))
 
 
 def altered(recording: Recording, turn: Rotation, step: int = 1) -> Recording:

@@ -3,10 +3,9 @@
 import argparse
 import sys
 import tempfile
-import time
 from pathlib import Path
 
-import numpy as np
+from pace import decides_in_time
 
 from reflexd.analysis.takes import take_of
 from reflexd.analysis.training import feeding, runs_for
@@ -18,7 +17,6 @@ from reflexd.drivers.simulator.settings import STREAM_TYPES, Simulation
 from reflexd.models.instability import Instability, InstabilitySettings
 from reflexd.models.instability.sway import FEATURES
 
-DECISION_US = 300
 CHANCE = (0.45, 0.55)
 
 
@@ -40,20 +38,12 @@ def train(
 def speed(folder: Path) -> bool:
     settings, runs, fitted = train(folder, "ttb", 2, Job(search=1, repeats=1))
     settings.model.write_bytes(fitted.model)
-    stage, whole, costs = Instability(settings, runs[0].info), Chunk(runs[0].t, runs[0].x), []
-    for at in range(6000, 7600, 2):
-        chunk = whole.part(at, at + 2)
-        time.sleep(0.01)  # At the sensors' own pace, with the caches as cold as they are live.
-        start = time.perf_counter()
-        stage.process(chunk)
-        costs.append(1e6 * (time.perf_counter() - start))
-    median, p99 = np.percentile(costs, [50, 99])
-    print(f"instability: {median:.0f} µs a decision (p99 {p99:.0f}). Target: {DECISION_US} µs.")
-    start = time.perf_counter()
-    for at in range(7600, 9600, 2):
-        stage.process(whole.part(at, at + 2))
-    print(f"Back to back, with warm caches: {1e3 * (time.perf_counter() - start):.0f} µs.")
-    return median < DECISION_US
+    return decides_in_time(
+        "instability",
+        Instability(settings, runs[0].info),
+        Chunk(runs[0].t, runs[0].x),
+        range(6000, 7600, 2),
+    )
 
 
 def accuracy(folder: Path, people: int, job: Job) -> bool:

@@ -4,6 +4,7 @@ import json
 import os
 import signal
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,31 +12,17 @@ import pytest
 from reflexd.core.clock import now
 from reflexd.core.errors import InputError
 from reflexd.core.stream import Chunk
+from tests.support import live as support
 from tests.support.live import Sender, daemon, unique, write_rig
 from tests.support.processes import reflexd, wait_until
 
-RIG = """
-[sources.eeg]
-driver = "lsl"
-name = "{name}"
-health.silence_ms = 700
-[stages.clean]
-kind = "filter"
-input = "eeg"
-highpass_hz = 5
-[triggers.go]
-signal = "clean.Cz"
-above = 200
-refractory_ms = 0
-budget_ms = 600
-values = {{force_percent = 20}}
-"""
+pulse_rig = partial(support.pulse_rig, silence_ms=700, budget_ms=600)
 
 
 @contextmanager
 def running(folder, *args):
     name = unique()
-    with Sender(name) as sender, daemon(write_rig(folder, RIG.format(name=name)), *args) as live:
+    with Sender(name) as sender, daemon(write_rig(folder, pulse_rig(name)), *args) as live:
         yield sender, live.wait_for("ready")
 
 
@@ -189,7 +176,7 @@ def test_a_second_daemon_is_told_that_the_endpoint_is_in_use(loop):
 @pytest.mark.parametrize("source_id", ["amp-1", ""])
 def test_an_absent_source_is_awaited_and_a_restarted_one_resumed(tmp_path, source_id):
     name = unique()
-    with daemon(write_rig(tmp_path, RIG.format(name=name)), "--arm") as live:
+    with daemon(write_rig(tmp_path, pulse_rig(name)), "--arm") as live:
         wait_until(lambda: "no LSL stream" in live.status()["sources"]["eeg"]["detail"])
         shown = reflexd("status", live.rig).stdout
         assert shown.startswith("starting") and "waiting" in shown and "KnownPeers" in shown
@@ -207,5 +194,5 @@ def test_an_absent_source_is_awaited_and_a_restarted_one_resumed(tmp_path, sourc
 def test_a_missing_channel_ends_the_start_with_one_message(tmp_path):
     name = unique()
     with Sender(name, ["Cz1", "Pz"]):
-        error = reflexd("run", write_rig(tmp_path, RIG.format(name=name)), code=2).stderr
+        error = reflexd("run", write_rig(tmp_path, pulse_rig(name)), code=2).stderr
     assert error.splitlines()[-1].endswith('has no channel "Cz". Did you mean "Cz1"?')

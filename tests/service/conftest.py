@@ -1,13 +1,12 @@
 import pytest
 
-from tests.support.link import PULSE_RIG
-from tests.support.live import Sender, daemon, unique, write_rig
+from tests.support.live import Sender, daemon, pulse_rig, unique, write_rig
 
 
 @pytest.fixture(scope="session")
 def _shared(tmp_path_factory):
     name = unique()
-    rig = write_rig(tmp_path_factory.mktemp("link"), PULSE_RIG.format(name=name))
+    rig = write_rig(tmp_path_factory.mktemp("link"), pulse_rig(name))
     with Sender(name) as sender, daemon(rig) as live:
         yield sender, live
 

@@ -20,7 +20,7 @@ from reflexd.config.publish import PublishSettings
 from reflexd.core.settings import parse
 from reflexd.daemon.sockets import Sockets
 from tests.support import link
-from tests.support.live import Sender, unique, write_rig
+from tests.support.live import Sender, pulse_rig, unique, write_rig
 from tests.support.processes import background, reflexd, wait_until
 
 
@@ -31,7 +31,7 @@ def lab():
     roles = ("--listener", "screen", "--controller", "exo", "--operator", "desk")
     table = "[publish]\nrequire_controller_ms = 2000\n" + reflexd("keys", folder, *roles).stdout
     table += "".join(f'{key} = "tcp://127.0.0.1:*"\n' for key in ("triggers", "signals", "control"))
-    rig, socket = write_rig(folder, link.PULSE_RIG.format(name=name) + table), folder / "control"
+    rig, socket = write_rig(folder, pulse_rig(name) + table), folder / "control"
     with (
         Sender(name) as sender,
         background("run", rig, "--control", f"ipc://{socket}"),

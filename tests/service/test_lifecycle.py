@@ -18,8 +18,7 @@ import reflexd as package
 from reflexd.cli import main
 from reflexd.client import Control
 from reflexd.core.clock import now
-from tests.support import link
-from tests.support.live import Listener, Sender, unique, write_rig
+from tests.support.live import Listener, Sender, pulse_rig, unique, write_rig
 from tests.support.processes import wait_until
 
 # The command itself, telling the notify socket of each compilation and import as well.
@@ -82,7 +81,7 @@ def read_only_install(folder):
 
 def test_from_start_to_stop(tmp_path, capsys):
     name, hang, takes = unique(), tmp_path / "hang", tmp_path / "takes"
-    rig = write_rig(tmp_path, link.PULSE_RIG.format(name=name))
+    rig = write_rig(tmp_path, pulse_rig(name))
     address = f"ipc://{tmp_path}/c"
     # Like the unit, this leaves no capability, without which even root cannot write or hurry.
     powerless = [] if os.geteuid() else ["setpriv", "--bounding-set=-all", "--inh-caps=-all"]

@@ -7,15 +7,14 @@ import subprocess
 import pytest
 
 from reflexd.cli import main
-from tests.support.link import PULSE_RIG
-from tests.support.live import write_rig
+from tests.support.live import pulse_rig, write_rig
 
 
 @pytest.fixture
 def rig(tmp_path):
     folder = tmp_path / "lab 2: 100%n $HOME ü"
     folder.mkdir()
-    return write_rig(folder, PULSE_RIG.format(name="amp"))
+    return write_rig(folder, pulse_rig("amp"))
 
 
 def install(rig, root, *args):

@@ -19,23 +19,6 @@ SILENCE_MS = 2000
 """Long enough that a loaded machine is not taken for a dead daemon."""
 SCHEMAS = json.loads((ROOT / "docs" / "wire.schema.json").read_text("utf-8"))
 
-PULSE_RIG = """
-[sources.eeg]
-driver = "lsl"
-name = "{name}"
-health.silence_ms = 5000
-[stages.clean]
-kind = "filter"
-input = "eeg"
-highpass_hz = 5
-[triggers.go]
-signal = "clean.Cz"
-above = 200
-refractory_ms = 0
-budget_ms = 5000
-values = {{force_percent = 20}}
-"""
-
 
 def conforms(name, message):
     """Hold a message to its schema, and the schema to naming every field of the message."""

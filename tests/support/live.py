@@ -40,6 +40,26 @@ def write_rig(folder, text, name="rig.toml"):
     return path
 
 
+def pulse_rig(name, silence_ms=5000, budget_ms=5000):
+    """Its trigger "go" fires on each `Sender.pulse`."""
+    return f"""
+[sources.eeg]
+driver = "lsl"
+name = "{name}"
+health.silence_ms = {silence_ms}
+[stages.clean]
+kind = "filter"
+input = "eeg"
+highpass_hz = 5
+[triggers.go]
+signal = "clean.Cz"
+above = 200
+refractory_ms = 0
+budget_ms = {budget_ms}
+values = {{force_percent = 20}}
+"""
+
+
 class Listener:
     """Keeps every message as (topic, fields), with the time of receipt in `t_received`."""
 
