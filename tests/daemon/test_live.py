@@ -13,7 +13,7 @@ from reflexd.core.clock import now
 from reflexd.core.errors import InputError
 from reflexd.core.stream import Chunk
 from tests.support import live as support
-from tests.support.live import Sender, daemon, unique, write_rig
+from tests.support.live import Sender, daemon, same_sample, unique, write_rig
 from tests.support.processes import reflexd, wait_until
 
 pulse_rig = partial(support.pulse_rig, silence_ms=700, budget_ms=600)
@@ -45,19 +45,19 @@ def fate(live, t):
     return live.heard.wait("detection.go", t_sample=t)[0]["withheld"]
 
 
-def assert_cleared(sender, live, but=()):
+def assert_cleared(sender, live):
     """No trigger has gone out, and the next pulse makes one."""
     live.wait_for("ready")
     t = sender.pulse()
     assert fate(live, t) is None
-    assert [m["t_sample"] for m in live.heard.of("trigger.go") if m["t_sample"] not in but] == [t]
+    assert [m["t_sample"] for m in live.heard.of("trigger.go")] == [same_sample(t)]
 
 
 def test_a_trigger_carries_the_contract(loop):
     sender, live = loop
     t = sender.pulse()
     trigger = live.heard.wait("trigger.go")[0]
-    assert (trigger["v"], trigger["name"], trigger["t_sample"]) == (1, "go", t)
+    assert (trigger["v"], trigger["name"], trigger["t_sample"]) == (1, "go", same_sample(t))
     assert trigger["value"] > 200 and trigger["values"] == {"force_percent": 20}
     assert 0 < trigger["t_sent"] - t < 0.6 and trigger["t_expires"] == pytest.approx(t + 1.2)
     beat = live.heard.next("heartbeat", triggers={"go": trigger["seq"]})

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
+import pytest
 import zmq
 
 from reflexd.client.control import Control
@@ -20,6 +21,11 @@ from tests.support.processes import background, wait_until
 
 def unique(prefix="stream"):
     return f"{prefix}-{uuid.uuid4().hex[:8]}"
+
+
+def same_sample(t):
+    """Equal to that sample's time in a message, since following a clock moves stamps a little."""
+    return pytest.approx(t, abs=0.002)  # Half of a `Sender`'s usual period.
 
 
 def write_rig(folder, text, name="rig.toml"):
@@ -82,6 +88,8 @@ class Listener:
         self._socket.close()
 
     def of(self, prefix, since=0, **wanted):
+        if wanted.get("t_sample"):
+            wanted["t_sample"] = same_sample(wanted["t_sample"])
         return [
             fields
             for topic, fields in self.messages[since:]

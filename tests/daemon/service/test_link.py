@@ -12,6 +12,7 @@ from reflexd.client.endpoints import connect
 from reflexd.client.wire import decode
 from reflexd.core.clock import now
 from tests.support import link
+from tests.support.live import same_sample
 from tests.support.processes import wait_until
 
 
@@ -41,7 +42,7 @@ def test_a_controller_acts_and_its_latency_reaches_status_and_recording(kind, lo
     streams = pyxdf.load_xdf(tmp_path / "take.xdf")[0]
     texts = [row for s in streams if isinstance(s["time_series"], list) for row in s["time_series"]]
     (ack,) = [json.loads(row[-1]) for row in texts if "ack.go" in "".join(row)]
-    assert ack["t_sample"] == t and sent["t_sent"] < ack["t_received"] < now()
+    assert ack["t_sample"] == same_sample(t) and sent["t_sent"] < ack["t_received"] < now()
 
 
 def test_the_example_is_ten_lines_and_works(loop):
@@ -57,7 +58,7 @@ def test_no_trigger_is_lost_to_a_client_that_has_just_joined(loop):
     for _ in range(100):
         with Client(live.endpoints["control"], **link.Transcript().handlers()) as client:
             t = sender.pulse()
-            assert client.receive(30).message["t_sample"] == t
+            assert client.receive(30).message["t_sample"] == same_sample(t)
 
 
 def test_a_frozen_subscriber_delays_nobody_and_then_sees_its_loss(loop):
@@ -96,7 +97,7 @@ def test_two_displays_each_get_the_newest_value_and_no_trigger_is_displaced(loop
         for display in (one, other):
             newest = display.newest()
             assert newest["signal.clean"]["t"][0] > t
-            assert newest["trigger.go"]["t_sample"] == t
+            assert newest["trigger.go"]["t_sample"] == same_sample(t)
 
 
 def test_every_message_conforms_to_its_schema(loop):
