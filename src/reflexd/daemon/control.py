@@ -55,6 +55,7 @@ class ControlServer:
     def __init__(self, socket: "zmq.Socket[bytes]", keyed: bool, daemon: Controllable) -> None:
         self._socket = zmq.asyncio.Socket.from_socket(socket)
         self._plain_socket = socket
+        socket.router_mandatory = True  # So that a reply tells whether its peer has gone.
         self._backlog = Backlog()
         self._keyed = keyed
         self._daemon = daemon
@@ -184,7 +185,14 @@ class ControlServer:
         if "error" in fields:  # It may quote the request, which need not be valid Unicode.
             fields["error"] = fields["error"].encode(errors="replace").decode()
         body = encode({**envelope, "t_sent": now(), **fields})
-        await self._socket.send_multipart([*address, command.encode(), body])
+        try:
+            await self._socket.send_multipart([*address, command.encode(), body], _DONTWAIT)
+        except zmq.Again:
+            pass  # The peer does not read its replies.
+        except zmq.ZMQError as error:
+            if error.errno != zmq.EHOSTUNREACH:
+                raise
+            self._backlog.abandon(address[0])
 
 
 def _is_disarm(request: Request) -> bool:

@@ -1,10 +1,11 @@
 """What a request on the control socket may hold, and the queue in which it waits."""
 
 import asyncio
+import marshal
 from collections import deque
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from pydantic import AfterValidator, Field
 
@@ -87,8 +88,7 @@ def read_request(frames: list[bytes]) -> tuple[str, Message]:
     return command, fields
 
 
-@dataclass(frozen=True)
-class Request:
+class Request(NamedTuple):
     address: list[bytes]
     """What the reply starts with. The first frame names the peer."""
     frames: list[bytes]
@@ -103,8 +103,10 @@ class Request:
 
 @dataclass
 class _Queue:
-    requests: deque[Request] = field(default_factory=deque)
+    packed: deque[bytes] = field(default_factory=deque)
+    """As objects they take four times the memory, which Python keeps when the flood is over."""
     size: int = 0
+    abandoned: bool = False
 
 
 class Backlog:
@@ -119,25 +121,34 @@ class Backlog:
         """False if there is no room. Some is kept for peers that have nothing waiting."""
         peer, size = request.address[0], request.size
         queue = self._peers.get(peer) or _Queue()
-        room = _TOTAL_BYTES if queue.requests else 2 * _TOTAL_BYTES
+        room = _TOTAL_BYTES if queue.packed else 2 * _TOTAL_BYTES
         if queue.size + size > _PEER_BYTES or self._size + size > room:
             return False
         self._peers[peer] = queue
-        queue.requests.append(request)
+        queue.abandoned = False  # A peer that names itself may come back.
+        queue.packed.append(marshal.dumps(tuple(request)))
         queue.size += size
         self._size += size
         self._filled.set()
         return True
 
+    def abandon(self, peer: bytes) -> None:
+        """The peer has gone. What it asked to be done is still done, but no status is made."""
+        if queue := self._peers.get(peer):
+            queue.abandoned = True
+
     async def next(self) -> Request:
-        while not self._peers:
-            self._filled.clear()
-            await self._filled.wait()
-        peer = next(iter(self._peers))
-        queue = self._peers.pop(peer)
-        request = queue.requests.popleft()
-        queue.size -= request.size
-        self._size -= request.size
-        if queue.requests:
-            self._peers[peer] = queue
-        return request
+        while True:
+            while not self._peers:
+                self._filled.clear()
+                await self._filled.wait()
+            peer = next(iter(self._peers))
+            queue = self._peers.pop(peer)
+            request = Request(*marshal.loads(queue.packed.popleft()))
+            queue.size -= request.size
+            self._size -= request.size
+            if queue.packed:
+                self._peers[peer] = queue
+            if not (queue.abandoned and request.frames[:1] == [b"status"]):
+                return request
+            await asyncio.sleep(0)

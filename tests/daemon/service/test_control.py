@@ -61,6 +61,21 @@ def test_a_disarm_passes_a_reload_that_hangs(loop, tmp_path):
         assert not reply(peer)[1]["ok"]
 
 
+def test_a_peer_that_has_gone_is_still_obeyed_but_no_status_is_made_for_it(loop):
+    _, live = loop
+    before = live.control.request("status")["seq"]
+    with peers(live.endpoints["control"]) as (peer,):
+        for _ in range(3000):
+            ask(peer, "status")
+        ask(peer, "disarm")
+        while reply(peer)[0] != "disarm":  # Now all of them have been read.
+            pass
+        ask(peer, "arm")
+        peer.linger = 60_000
+    wait_until(lambda: live.control.request("ping")["armed"], "the last request")
+    assert live.control.request("status")["seq"] - before < 1000
+
+
 def test_a_peer_that_floods_leaves_room_for_others():
     backlog = Backlog()
     for peer in range(20):
