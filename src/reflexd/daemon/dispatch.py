@@ -1,7 +1,8 @@
 """The last check before a motor may move: armed, and in time."""
 
 import math
-from collections import Counter, deque
+from array import array
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -16,6 +17,7 @@ from reflexd.engine.nodes import Timings
 
 AHEAD_S = 0.05
 """A sample stamped further than this into the future has no knowable age."""
+_RECENT = 1024
 RELOADED = "the rig was reloaded. Check it, then arm again."
 
 
@@ -29,8 +31,8 @@ class Tally:
     withheld: Counter[str] = field(default_factory=Counter)
     to_send: Timings = field(default_factory=Timings)
     to_controller: Timings = field(default_factory=Timings)
-    recent: deque[tuple[int, float]] = field(default_factory=lambda: deque(maxlen=1024))
-    """The `seq` and `t_sample` of the last triggers sent."""
+    t_samples: "array[float]" = field(default_factory=lambda: array("d", [math.nan]) * _RECENT)
+    """Of the last triggers sent, each at its `seq` modulo the length."""
 
 
 class Dispatcher:
@@ -98,7 +100,7 @@ class Dispatcher:
             message = publisher.send(f"detection.{name}", {**fields, "withheld": withheld})
             if trigger:
                 tally.to_send.add(age_s)
-                tally.recent.append((trigger["seq"], t))
+                tally.t_samples[trigger["seq"] % _RECENT] = t
                 self._record(f"trigger.{name}", trigger)
             else:
                 tally.withheld[str(withheld)] += 1
@@ -115,8 +117,10 @@ class Dispatcher:
         """Note when a controller got a trigger. Returns the seconds since the causing sample."""
         with self._publisher.lock:
             tally = self.tallies.get(name)
-            t_sample = dict(tally.recent).get(seq) if tally else None
-        if tally is None or t_sample is None or not math.isfinite(t_received):
+            since = self._publisher.sent.get(f"trigger.{name}", 0) - seq
+            recent = 0 <= since < _RECENT
+            t_sample = tally.t_samples[seq % _RECENT] if tally and recent else math.nan
+        if tally is None or not math.isfinite(t_received - t_sample):
             raise InputError(f'no recent trigger "{name}" has seq {seq}.')
         tally.to_controller.add(t_received - t_sample)
         times = {"t_sample": t_sample, "t_received": t_received}

@@ -76,7 +76,7 @@ class RecordingControl:
 
     def samples(self, name: str, chunk: Chunk) -> None:
         if recorder := self._recorder:
-            recorder.samples(name, Chunk(chunk.t.copy(), chunk.x.copy()))  # Drivers reuse theirs.
+            recorder.samples(name, chunk)
 
     def markers(self, name: str, events: Sequence[Event]) -> None:
         if recorder := self._recorder:

@@ -6,7 +6,6 @@ from typing import Any, Protocol
 
 from reflexd import __version__
 from reflexd.config.triggers import ThresholdSettings
-from reflexd.core.channels import kinds_of
 from reflexd.core.clock import now
 from reflexd.daemon.arming import Arming
 from reflexd.daemon.dispatch import Dispatcher, Tally
@@ -90,7 +89,7 @@ def _stream(node: Node | None) -> dict[str, Any]:
     return {
         "channels": node.info.channels,
         "units": node.info.units,
-        "kinds": kinds_of(node.info),
+        "kinds": node.kinds,
         "rate_hz": node.info.rate_hz,
         "faults": by_channel(node.info, node.faults),
     }

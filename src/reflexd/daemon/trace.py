@@ -1,16 +1,18 @@
 """A stream, thinned to what a plot can show."""
 
 import math
-from collections import deque
+import threading
 
 import numpy as np
 
 from reflexd.client.wire import TRACE_BUCKET_S
 from reflexd.core.jit import kernel
+from reflexd.core.pile import Pile
 from reflexd.core.stream import Array, Chunk
 from reflexd.engine.nodes import Consumer, Faults
 
-_MAX_CHUNKS = 4096
+_MOST_BYTES = 32 << 20
+"""If nobody has taken this much, it is dropped."""
 
 
 @kernel("i8(f8[::1], f8[:, ::1], f8[::1], f8[:, ::1])", nogil=True)
@@ -37,10 +39,16 @@ class Trace(Consumer):
     """The sample path only sets its chunks aside. Another thread takes them."""
 
     def __init__(self) -> None:
-        self._waiting: deque[tuple[Chunk, Faults]] = deque(maxlen=_MAX_CHUNKS)
+        self._lock = threading.Lock()
+        self._pile: Pile | None = None
+        self._states: list[Faults] = []
 
     def feed(self, chunk: Chunk, faults: Faults) -> None:
-        self._waiting.append((chunk, faults))
+        with self._lock:
+            if self._pile is None or not self._pile.add(chunk, _MOST_BYTES):
+                self._pile, self._states = Pile(chunk), [faults]
+            elif faults is not self._states[-1]:
+                self._states.append(faults)
 
     def take(self) -> tuple[Chunk, Faults] | None:
         """What has come since the last call, and the gravest fault that each channel had in it.
@@ -48,13 +56,13 @@ class Trace(Consumer):
         Each bucket of time becomes a row of least and a row of greatest values, so that no peak is
         lost. A channel that misses a value in a bucket has neither. A lone sample stays one row.
         """
-        taken = [self._waiting.popleft() for _ in range(len(self._waiting))]
-        if not taken:
+        with self._lock:
+            pile, states, self._pile = self._pile, self._states, None
+        if pile is None:
             return None
-        chunks, states = zip(*taken, strict=True)
-        t, x = (np.concatenate(parts, dtype=float) for parts in zip(*chunks, strict=True))
-        times, y = np.empty_like(t), np.empty_like(x)
+        t, x = (np.asarray(part, float) for part in pile.chunk())
+        times, y = np.empty(t.shape), np.empty(x.shape)
         rows = _extremes(t, x, times, y)
-        faulty = [*{id(faults): faults for faults in states if faults is not None}.values()]
+        faulty = [faults for faults in states if faults is not None]
         gravest = np.max(faulty, axis=0) if len(faulty) > 1 else next(iter(faulty), None)
         return Chunk(times[:rows], y[:rows]), gravest

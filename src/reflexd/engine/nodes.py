@@ -1,13 +1,16 @@
 """What travels through the engine: chunks with the state of each channel, and detections."""
 
+from array import array
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from reflexd.core.channels import kinds_of
 from reflexd.core.stage import Stage, StageNotice
 from reflexd.core.stream import Chunk, Event, StreamInfo
 
@@ -77,6 +80,10 @@ class Node:
         """The most urgent first."""
         self.faults: Faults = None
         self.silent = True
+
+    @cached_property
+    def kinds(self) -> tuple[str, ...]:
+        return kinds_of(self.info)
 
     def emit(self, chunk: Chunk, faults: Faults) -> None:
         self.faults = faults
@@ -164,8 +171,7 @@ class Timings:
     def __init__(self) -> None:
         self.count = 0
         self._longest = 0.0
-        # Each is an object of its own from the start, so that filling the list takes no memory.
-        self._recent: list[float] = np.zeros(_TIMINGS_KEPT).tolist()
+        self._recent = array("d", [0]) * _TIMINGS_KEPT
 
     def add(self, seconds: float) -> None:
         self._recent[self.count % _TIMINGS_KEPT] = seconds

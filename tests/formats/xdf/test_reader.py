@@ -25,7 +25,7 @@ def pieces(count, rows):
     found = [encoder.take()]
     for batch in range(count):
         index = np.arange(batch * rows, (batch + 1) * rows)
-        encoder.samples("eeg", [Chunk(index / 100, np.column_stack([index, index]).astype("f4"))])
+        encoder.samples("eeg", Chunk(index / 100, np.column_stack([index, index]).astype("f4")))
         encoder.marks([Event(batch, "mark")])
         encoder.messages([(batch, "event", {"batch": batch})])
         found.append(encoder.take())

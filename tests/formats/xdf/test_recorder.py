@@ -267,6 +267,16 @@ def test_a_backlog_does_not_get_a_full_disk_called_slow(held_then_full, reports)
     assert "No space left" in recorder.fault
 
 
+def test_a_driver_may_use_its_buffers_again_at_once(start):
+    recorder, buffers, count = start(), chunk(0, 10), 30_000  # Several piles.
+    for at in range(0, count, 10):
+        buffers.t[:], buffers.x[:] = chunk(at, 10)
+        recorder.samples("eeg", Chunk(buffers.t, buffers.x[:, ::-1]))
+    recorder.close()
+    (stream,) = (s for s in pyxdf.load_xdf(recorder.path)[0] if s["info"]["type"] == ["EEG"])
+    assert_array_equal(stream["time_series"], chunk(0, count).x[:, ::-1])
+
+
 def test_a_slow_disk_that_turns_out_full_is_reported_as_full(held_then_full, reports):
     _, clock, answer = held_then_full
     clock.t += 100
@@ -282,7 +292,7 @@ def test_a_disk_that_answers_but_falls_behind_is_slow(start, reports, monkeypatc
 
     def pwrite(descriptor, data, offset):
         if "recording_fault" not in kinds(reports):
-            for at in range(0, 2000, 10):
+            for at in range(0, 7000, 10):  # Of 16 bytes each, so over half of the queue.
                 recorder.samples("eeg", chunk(at, 10))
         return write(descriptor, data, offset)
 

@@ -11,6 +11,7 @@ from typing import Any
 from reflexd.core.clock import now
 from reflexd.core.driver import Report
 from reflexd.core.errors import InputError
+from reflexd.core.pile import Pile
 from reflexd.core.stream import Chunk, Event, StreamInfo
 from reflexd.formats.xdf.writer import Encoder, NewFile
 
@@ -22,14 +23,14 @@ SLOW_WITH_BACKLOG_S = 0.5
 """How long the disk may take over a write: as a rule, and once half of the queue is used."""
 CLOSE_S = 10.0
 _TOO_SLOW = "the disk is too slow"
-_ITEM_BYTES = 400
+_PILE_BYTES = 128 << 10
 _MESSAGE_BYTES = 1000
 _BATCH_ITEMS = 1000
 _BATCH_BYTES = 2 << 20
 _SAMPLES, _MARKERS, _MARKS, _MESSAGES, _STREAM, _HEADER = range(6)
 
 Item = tuple[int, str, Any, int]
-"""Its kind, its stream, its content, and the memory that it is charged."""
+"""Its kind, its stream, its content, and the memory that it is charged beside a pile's own."""
 
 
 class Recorder:
@@ -51,6 +52,8 @@ class Recorder:
             ) from error
         self._encoder = Encoder(header)
         self._queue: deque[Item] = deque()
+        self._piles: dict[str, Pile] = {}
+        """Each stream's last item in the queue, while more samples may join it."""
         self._lock = threading.Lock()
         self._queued_bytes = 0
         self._lost: dict[str, list[Any]] = {}
@@ -78,11 +81,22 @@ class Recorder:
 
     def add_stream(self, name: str, info: StreamInfo, stage: bool = False) -> None:
         """Call it before a stream's first samples, and again whenever it may have changed."""
+        with self._lock:
+            self._piles.pop(name, None)
         self._put((_STREAM, name, (info, stage), _MESSAGE_BYTES), float("inf"))
 
     def samples(self, name: str, chunk: Chunk) -> None:
-        size = _ITEM_BYTES + chunk.x.nbytes + chunk.t.nbytes
-        if not self._put((_SAMPLES, name, chunk, size), QUEUE_BYTES) and len(chunk.t):
+        """They are copied, so a driver may use its buffers again."""
+        with self._lock:
+            if self._queued_bytes <= QUEUE_BYTES:
+                pile = self._piles.get(name)
+                if pile is None or not pile.add(chunk, _PILE_BYTES):
+                    pile = self._piles[name] = Pile(chunk)
+                    self._queue.append((_SAMPLES, name, pile, _MESSAGE_BYTES))
+                    self._queued_bytes += _MESSAGE_BYTES
+                self._queued_bytes += chunk.t.nbytes + chunk.x.nbytes
+                return
+        if len(chunk.t):
             self._lose(name, len(chunk.t), chunk.t[0], chunk.t[-1])
 
     def markers(self, name: str, events: Sequence[Event]) -> None:
@@ -172,9 +186,11 @@ class Recorder:
     def _encode_batch(self, most: int) -> int:
         groups: dict[tuple[int, str], list[Any]] = {}
         count = size = 0
+        with self._lock:
+            self._piles.clear()
         while count < min(most, _BATCH_ITEMS) and size < _BATCH_BYTES:
             kind, name, content, charged = self._queue.popleft()
-            count, size = count + 1, size + charged
+            count, size = count + 1, size + charged + (content.nbytes if kind == _SAMPLES else 0)
             if kind == _STREAM:
                 self._encode(groups)
                 self._encoder.describe(name, *content)
@@ -189,8 +205,8 @@ class Recorder:
         for (kind, name), contents in groups.items():
             try:
                 if kind == _SAMPLES:
-                    for _, alike in itertools.groupby(contents, lambda chunk: chunk.x.dtype):
-                        self._encoder.samples(name, list(alike))
+                    for pile in contents:
+                        self._encoder.samples(name, pile.chunk())
                 elif kind == _MARKERS:
                     self._encoder.markers(name, itertools.chain(*contents))
                 elif kind == _MARKS:

@@ -9,8 +9,6 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from reflexd.core import system
 from reflexd.core.errors import InputError
 from reflexd.core.recording import Recording
@@ -99,9 +97,9 @@ class Encoder:
             self._described[name] = described
             self._current.pop(name, None)
 
-    def samples(self, name: str, chunks: Sequence[Chunk]) -> None:
-        """Chunks of one type of value. Raises ValueError or KeyError if they fit no description."""
-        t, x = np.concatenate([c.t for c in chunks]), np.concatenate([c.x for c in chunks])
+    def samples(self, name: str, chunk: Chunk) -> None:
+        """Raises ValueError or KeyError if they fit no description."""
+        t, x = chunk
         shape = (len(t), len(self._described[name][1].channels))
         if x.shape != shape:
             raise ValueError(f"expected samples of shape {shape}, but got {x.shape}")
@@ -198,7 +196,7 @@ def _write(recording: Recording, file: NewFile) -> None:
             marks = tuple(event for event in marks if event not in written)
         for chunk in stream.chunks():
             for start in range(0, len(chunk.t), _ROWS):
-                encoder.samples(name, [chunk.part(start, start + _ROWS)])
+                encoder.samples(name, chunk.part(start, start + _ROWS))
                 file.append(encoder.take())
     encoder.marks(marks)
     encoder.messages(

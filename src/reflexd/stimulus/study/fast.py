@@ -200,7 +200,7 @@ class _FastSession:
         t, x = join_chunks(self._unwritten, len(self._info.channels))
         self._unwritten.clear()
         for source in self._engine.rig.sources:
-            self._encoder.samples(source, [Chunk(t, x.astype("float32"))])
+            self._encoder.samples(source, Chunk(t, x.astype("float32")))
         self._file.write(self._encoder.take())
 
     def _end_recording(self) -> None:
