@@ -1,15 +1,19 @@
+import json
 from dataclasses import replace
 
 import numpy as np
+import onnx
 import pytest
 import xgboost
+from scipy.special import expit
 
 from reflexd.core.errors import InputError
 from reflexd.core.fitting import Job
-from reflexd.core.modelfile import open_session
+from reflexd.core.modelfile import OnnxModel, dump_floats, load_floats
 from reflexd.core.stream import Event
 from reflexd.filters.motion import WIDTH
 from reflexd.models.fall import Fall
+from reflexd.models.trunk_kernels import TrunkModel
 from reflexd.training.fall.ensemble import Member, export
 from reflexd.training.fall.network import Scale
 from reflexd.training.fall.recipes import recipe_for
@@ -27,21 +31,51 @@ def test_a_reported_threshold_is_never_rounded_to_one(threshold, text):
     assert written(threshold) == text
 
 
-@pytest.mark.parametrize(("sensors", "with_trees"), [(1, False), (1, True), (2, True)])
-def test_the_export_is_the_mean_of_the_members(sensors, with_trees):
+def random_members(sensors, with_trees):
     rng = np.random.default_rng(0)
     features = rng.normal(1, 3, (200, sensors * WIDTH)).astype(np.float32)
     members = []
     for sensor, own in enumerate(np.hsplit(features, sensors)):
         for _ in range(3):
-            shapes = [(WIDTH, 8), (8, 1)]
+            shapes = [(WIDTH, 8), (8, 5), (5, 1)]
             layers = [(rng.normal(0, 0.2, s), rng.normal(size=s[1])) for s in shapes]
             table = xgboost.DMatrix(own, own[:, rng.integers(WIDTH)] > 2, nthread=1)
             booster = xgboost.train({"objective": "binary:logistic", "nthread": 1}, table, 3)
             members.append(Member(sensor, Scale.of(own), [layers], booster if with_trees else None))
-    session = open_session(export(members).SerializeToString())
+    return members, features
+
+
+@pytest.mark.parametrize("kind", [OnnxModel, TrunkModel])
+@pytest.mark.parametrize(("sensors", "with_trees"), [(1, False), (1, True), (2, True)])
+def test_the_graph_and_the_kernel_are_the_mean_of_the_members(tmp_path, kind, sensors, with_trees):
+    members, features = random_members(sensors, with_trees)
+    onnx.save(export(members), path := tmp_path / "fall.onnx")
+    model = kind(path)
+    if kind is TrunkModel:
+        model.session = None  # So that the graph cannot have given the answer.
     expected = np.mean([member.logits(features) for member in members], axis=0)
-    np.testing.assert_allclose(session.run(["logit"], {"x": features})[0], expected, atol=1e-5)
+    np.testing.assert_allclose(model.run(features), [expit(expected), expected], atol=1e-5)
+    model.bind(features[7:8], answer := np.zeros(1, np.float32))()
+    assert answer[0] == pytest.approx(expit(expected[7]), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("array", "place", "value"),
+    [(4, 0, WIDTH), (4, 0, np.nan), (4, 2, 0), (4, 3, 1e6), (5, 0, -1), (1, None, None)],
+)
+def test_weights_that_would_lead_the_kernel_astray_are_refused(tmp_path, array, place, value):
+    model = export(random_members(1, True)[0])
+    stored = json.loads(model.metadata_props[0].value)
+    if place is None:
+        stored[array][0].reverse()
+    else:
+        numbers = load_floats(stored[array][1])
+        numbers[place] = value
+        stored[array][1] = dump_floats(numbers)
+    model.metadata_props[0].value = json.dumps(stored)
+    onnx.save(model, path := tmp_path / "fall.onnx")
+    with pytest.raises(InputError, match="is damaged"):
+        TrunkModel(path)
 
 
 def test_only_falls_of_several_sets_get_the_broad_recipe():

@@ -15,6 +15,9 @@ from numpy.typing import NDArray
 from reflexd.core.contract import METADATA_KEY, RETRAIN, Contract
 from reflexd.core.errors import SettingError
 
+KERNEL_KEY = "reflexd.kernel"
+"""Where a network's metadata holds its weights for a kernel that runs in place of the graph."""
+
 
 class MissingModel(SettingError):
     """The stage has not been trained yet."""

@@ -12,13 +12,13 @@ from reflexd.core.contract import RETRAIN, Contract
 from reflexd.core.errors import SettingError, listed
 from reflexd.core.fitting import EventDefinition
 from reflexd.core.jit import VECTORISE, kernel
-from reflexd.core.modelfile import OnnxModel, load_floats
+from reflexd.core.modelfile import KERNEL_KEY, OnnxModel, load_floats
 from reflexd.core.settings import Names
 from reflexd.core.stage import Stage, StageNotice
 from reflexd.core.stream import Array, Chunk, StreamInfo, empty_chunk
 from reflexd.filters.iir import Cascade
 from reflexd.models.bad_electrodes import ElectrodeWatch
-from reflexd.models.n1_kernels import KERNEL_KEY, bind_weights
+from reflexd.models.n1_kernels import bind_weights
 from reflexd.models.window import DETECTOR_OUTPUTS, DetectorSettings
 
 TAPS_KEY = "reflexd.taps"

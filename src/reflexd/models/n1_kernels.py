@@ -20,8 +20,6 @@ from reflexd.core.stream import Array
 
 Single = NDArray[np.float32]
 
-KERNEL_KEY = "reflexd.kernel"
-"""Where a model's metadata holds the result of `dump_weights`."""
 SHAPES = 2
 """The first views of a matched filter's head are its own time courses."""
 CLEAR_POP = 4.0

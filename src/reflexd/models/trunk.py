@@ -9,7 +9,6 @@ from pydantic import Field, field_validator
 
 from reflexd.core.contract import RETRAIN
 from reflexd.core.errors import SettingError
-from reflexd.core.modelfile import OnnxModel
 from reflexd.core.settings import RelativePath
 from reflexd.core.stage import StageNotice, StageSettings
 from reflexd.core.stream import Chunk, StreamInfo
@@ -17,6 +16,7 @@ from reflexd.filters.imu import AXES, imu_columns
 from reflexd.filters.loose_sensor import DROPPED, FIRM, FLAPPING
 from reflexd.filters.motion import WIDTH, Change, Features, MotionFeatures
 from reflexd.models.featured import Featured
+from reflexd.models.trunk_kernels import TrunkModel
 
 WARMUP_S = 1.0
 _DECISIONS_HZ = 200
@@ -116,7 +116,7 @@ class TrunkDetector(Featured[S]):
     def __init__(self, settings: S, info: StreamInfo) -> None:
         super().__init__(settings, info)
         self.uses = columns = settings.columns(info)
-        model = OnnxModel(settings.model)
+        model = TrunkModel(settings.model)
         # Neither the channels' names nor the rate are part of the features.
         replace(model.contract, channels=()).bind(self.kind, info, settings.model, any_rate=True)
         if len(model.contract.channels) != len(columns):

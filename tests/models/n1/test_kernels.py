@@ -5,8 +5,8 @@ import onnx
 import pytest
 
 from reflexd.core.errors import SettingError
+from reflexd.core.modelfile import KERNEL_KEY
 from reflexd.models.n1 import N1
-from reflexd.models.n1_kernels import KERNEL_KEY
 from tests.models.n1.support import output, settings_in, simulated, trained
 
 

@@ -7,8 +7,10 @@ import numpy as np
 import onnx
 import xgboost
 
+from reflexd.core.modelfile import KERNEL_KEY
 from reflexd.core.stream import Array
 from reflexd.filters.motion import WIDTH, Features
+from reflexd.models.trunk_kernels import LEAF, Ensemble, dump_ensemble
 from reflexd.training.fall import network, trees
 from reflexd.training.fall.dataset import Examples
 from reflexd.training.fall.network import Layers, Scale, Weighted
@@ -83,14 +85,42 @@ def _stacked(kinds: Sequence[tuple[Features, float]]) -> tuple[Features, Array]:
 def export(members: Sequence[Member]) -> onnx.ModelProto:
     """From (rows, features) to the mean of the members' (rows,) logits, and its probability."""
     sensors = 1 + max(member.sensor for member in members)
+    groups = [[member for member in members if member.sensor == k] for k in range(sensors)]
     g, parts = Graph(["rows", sensors * WIDTH]), []
-    for sensor in range(sensors):
-        own, x = [member for member in members if member.sensor == sensor], g.input
+    for sensor, own in enumerate(groups):
+        x = g.input
         if sensors > 1:
             x = g.op("Slice", x, [sensor * WIDTH], [(sensor + 1) * WIDTH], [1])
-        networks = [layers for member in own for layers in member.networks]
-        parts.append(network.add_to_graph(g, x, own[0].scale, networks))
-        if boosters := [member.booster for member in own if member.booster is not None]:
+        parts.append(network.add_to_graph(g, x, own[0].scale, _networks(own)))
+        if boosters := _boosters(own):
             parts.append(trees.add_to_graph(g, x, boosters))
     logit = g.op("Mean", *parts) if len(parts) > 1 else parts[0]
-    return g.model(probability=g.op("Sigmoid", logit), logit=logit)
+    model = g.model(probability=g.op("Sigmoid", logit), logit=logit)
+    model.metadata_props.add(key=KERNEL_KEY, value=dump_ensemble(_for_kernel(groups)))
+    return model
+
+
+def _networks(members: Sequence[Member]) -> list[Layers]:
+    return [layers for member in members for layers in member.networks]
+
+
+def _boosters(members: Sequence[Member]) -> list[xgboost.Booster]:
+    return [member.booster for member in members if member.booster is not None]
+
+
+def _for_kernel(groups: Sequence[Sequence[Member]]) -> Ensemble:
+    """From the members of each sensor."""
+    first, second, third = (
+        np.array([[np.vstack(layers[depth]) for layers in _networks(own)] for own in groups])
+        for depth in range(3)
+    )
+    nodes: list[list[float]] = []
+    roots = []
+    for sensor, own in enumerate(groups):
+        for tree in trees.flatten(boosters) if (boosters := _boosters(own)) else ():
+            roots.append(root := len(nodes))
+            leaves = tree * [1, 0.5 / len(groups), 0, 0]
+            forks = np.add(tree, [sensor * WIDTH, 0, root, root])
+            nodes += np.where(tree[:, :1] == LEAF, leaves, forks).tolist()
+    scales = np.array([own[0].scale for own in groups])
+    return Ensemble(scales, first, second, third, np.reshape(nodes, (-1, 4)), np.array(roots))

@@ -8,6 +8,7 @@ import xgboost
 
 from reflexd.core.stream import Array
 from reflexd.filters.motion import QUANTITIES, Features
+from reflexd.models.trunk_kernels import LEAF
 from reflexd.training.onnx_graph import Graph
 from reflexd.training.validation import Rows
 
@@ -57,37 +58,43 @@ def grow(
     return xgboost.train(_SETTINGS | {"seed": seed}, table, _ROUNDS)
 
 
-def add_to_graph(g: Graph, x: str, boosters: Sequence[xgboost.Booster]) -> str:
-    """From the (rows, features) of `x` to the mean of the boosters' (rows,) logits.
+def flatten(boosters: Sequence[xgboost.Booster]) -> list[Array]:
+    """The trees whose sum is the mean of the boosters' logits.
 
-    One node holds them all, where a converter would give each its own and only a probability.
+    A row is a node: its feature or `LEAF`, its value, and the rows below that value and from it on.
     """
-    nodes, leaves, base, number = [], [], 0.0, 0
+    trees, base = [], 0.0
     for booster in boosters:
         learner = json.loads(booster.save_raw("json"))["learner"]
         prior = float(learner["learner_model_param"]["base_score"].strip("[]"))
         base += float(np.log(prior / (1 - prior))) / len(boosters)
         for tree in learner["gradient_booster"]["model"]["trees"]:
             keys = ("split_indices", "split_conditions", "left_children", "right_children")
-            columns = zip(*map(tree.get, keys), strict=True)
-            for node, (feature, value, left, right) in enumerate(columns):
-                if left < 0:
-                    nodes.append((number, node, 0, 0.0, "LEAF", 0, 0))
-                    leaves.append((number, node, 0, value / len(boosters)))
-                else:
-                    nodes.append((number, node, feature, float(value), "BRANCH_LT", left, right))
-            number += 1
+            nodes = np.array([tree[key] for key in keys], float).T
+            nodes[nodes[:, 2] < 0] *= [0, 1 / len(boosters), 0, 0]
+            nodes[nodes[:, 2] == 0, 0] = LEAF
+            trees.append(nodes)
+    return [*trees, np.array([[LEAF, base, 0, 0]])]
+
+
+def add_to_graph(g: Graph, x: str, boosters: Sequence[xgboost.Booster]) -> str:
+    """From the (rows, features) of `x` to the mean of the boosters' (rows,) logits.
+
+    One node holds them all, where a converter would give each its own and only a probability.
+    """
+    nodes, leaves = [], []
+    for number, tree in enumerate(flatten(boosters)):
+        for node, (feature, value, left, right) in enumerate(tree.tolist()):
+            if feature == LEAF:
+                nodes.append((number, node, 0, 0.0, "LEAF", 0, 0))
+                leaves.append((number, node, 0, value))
+            else:
+                fork = (int(feature), value, "BRANCH_LT", int(left), int(right))
+                nodes.append((number, node, *fork))
     attributes = {
         f"{prefix}_{key}": list(values)
         for prefix, names, rows in (("nodes", _NODE, nodes), ("target", _LEAF, leaves))
         for key, values in zip(names, zip(*rows, strict=True), strict=True)
     }
-    forest = g.op(
-        "TreeEnsembleRegressor",
-        x,
-        domain="ai.onnx.ml",
-        n_targets=1,
-        base_values=[base],
-        **attributes,
-    )
+    forest = g.op("TreeEnsembleRegressor", x, domain="ai.onnx.ml", n_targets=1, **attributes)
     return g.op("Reshape", forest, [-1])

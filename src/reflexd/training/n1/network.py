@@ -8,10 +8,10 @@ import onnx
 from numpy.typing import NDArray
 
 from reflexd.core.contract import Contract
-from reflexd.core.modelfile import dump_floats, dump_onnx, open_session
+from reflexd.core.modelfile import KERNEL_KEY, dump_floats, dump_onnx, open_session
 from reflexd.core.stream import Array
 from reflexd.models.n1 import ELECTRODES_KEY, TAPS_KEY
-from reflexd.models.n1_kernels import KERNEL_KEY, Weights, dump_weights
+from reflexd.models.n1_kernels import Weights, dump_weights
 from reflexd.training.n1.dataset import Dataset, Preprocessing
 from reflexd.training.onnx_graph import Graph
 from reflexd.training.validation import Rows
