@@ -43,6 +43,7 @@ def run(
         record = rig.record.model_copy(update={"rotate_minutes": minutes})
         return replace(rig, record=record)
 
+    system.limit_spare_memory()
     rig = load(path)
     rig.require_models()
     sys.setswitchinterval(_SWITCH_INTERVAL_S)

@@ -37,7 +37,7 @@ Niceness alone makes it wait for some milliseconds. Older kernels ignore the req
 _SCHED_SETATTR = {"x86_64": 314, "aarch64": 274} if sys.maxsize > 2**32 else {}
 """The system call's number. Few C libraries offer it by name."""
 _SCHED_ATTR = struct.Struct("IIQiIQQQ")
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _LARGE_BYTES = 256 << 10
 
 _TIE_TO_PARENT = """
@@ -89,15 +89,21 @@ def wake_gently() -> None:
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
+def limit_spare_memory() -> None:
+    """For a process that runs for days. Call it before any thread starts."""
+    if memory_trimmer():
+        mallopt = ctypes.CDLL(None).mallopt
+        # Left alone, both limits grow to the largest block that was ever freed.
+        mallopt(_M_TRIM_THRESHOLD, _LARGE_BYTES)
+        mallopt(_M_MMAP_THRESHOLD, _LARGE_BYTES)
+        # Otherwise threads get a heap each, and each heap keeps something of its worst moment.
+        mallopt(_M_ARENA_MAX, 2)
+
+
 def memory_trimmer() -> Callable[[], object] | None:
-    """A function that hands freed memory back, where the allocator would keep it."""
+    """A function that hands freed memory back, where the allocator is glibc's and would keep it."""
     libc = ctypes.CDLL(None)
-    if not hasattr(libc, "malloc_trim"):
-        return None
-    # Left alone, both limits grow to the largest block that was ever freed.
-    libc.mallopt(_M_TRIM_THRESHOLD, _LARGE_BYTES)
-    libc.mallopt(_M_MMAP_THRESHOLD, _LARGE_BYTES)
-    return lambda: libc.malloc_trim(0)
+    return (lambda: libc.malloc_trim(0)) if hasattr(libc, "malloc_trim") else None
 
 
 def handle_signals(loop: Any, stop: Callable[[str], object], reload: Callable[[], object]) -> None:

@@ -83,6 +83,10 @@ def wake_gently() -> None:
     _KERNEL.SetThreadPriorityBoost(this_thread, True)  # True turns the boost off.
 
 
+def limit_spare_memory() -> None:
+    """Windows' allocator needs no telling."""
+
+
 def memory_trimmer() -> Callable[[], object] | None:
     return None
 

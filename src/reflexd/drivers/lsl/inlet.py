@@ -258,10 +258,11 @@ class Puller:
     def __init__(self, inlet: Any, scales: NDArray[Any] | None = None) -> None:
         channels = self._channels = inlet.channel_count
         rows = max(_MAX_VALUES // channels, 2)
-        self._t = np.empty(rows)
-        self._x = np.empty((rows, channels), inlet.np_dtype)
+        # Filled, so that the system provides their pages now and not during the first backlog.
+        self._t = np.ones(rows)
+        self._x = np.ones((rows, channels), inlet.np_dtype)
         self._scales = scales
-        self._out = self._x if scales is None else np.empty(self._x.shape, scales.dtype)
+        self._out = self._x if scales is None else np.ones(self._x.shape, scales.dtype)
         self._views = [self._view(count) for count in range(_READY_VIEWS)]
         self._error = ctypes.c_int()
         self._inlet = inlet  # Keeps the handle alive.
