@@ -167,6 +167,17 @@ def test_wrong_requests_are_refused_with_a_reason(loop):
     assert_cleared(*loop)
 
 
+def test_only_a_trigger_that_was_sent_can_be_acknowledged(loop):
+    sender, live = loop
+    sent = live.heard.wait("trigger.go", t_sample=sender.pulse())[0]
+    acknowledge = partial(live.control.request, "acknowledge", name="go")
+    answer = acknowledge(seq=sent["seq"], t_received=sent["t_sample"] + 0.25)
+    assert answer["latency_ms"] == pytest.approx(250)
+    for seq in (0, sent["seq"] + 1, sent["seq"] - 1024, sent["seq"] + 1024):
+        with pytest.raises(InputError, match="no recent trigger"):
+            acknowledge(seq=seq)
+
+
 def test_a_second_daemon_is_told_that_the_endpoint_is_in_use(loop):
     error = reflexd("run", loop[1].rig, code=2).stderr
     assert "publish.triggers" in error and "in use" in error and error.count("\n") == 1

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from reflexd.core.errors import InputError
 from reflexd.core.fitting import Job
-from reflexd.core.modelfile import OnnxModel, dump_floats, load_floats
+from reflexd.core.modelfile import dump_floats, load_floats
 from reflexd.core.stream import Event
 from reflexd.filters.motion import WIDTH
 from reflexd.models.fall import Fall
@@ -45,18 +45,18 @@ def random_members(sensors, with_trees):
     return members, features
 
 
-@pytest.mark.parametrize("kind", [OnnxModel, TrunkModel])
 @pytest.mark.parametrize(("sensors", "with_trees"), [(1, False), (1, True), (2, True)])
-def test_the_graph_and_the_kernel_are_the_mean_of_the_members(tmp_path, kind, sensors, with_trees):
+def test_the_graph_and_the_kernel_are_the_mean_of_the_members(tmp_path, sensors, with_trees):
     members, features = random_members(sensors, with_trees)
     onnx.save(export(members), path := tmp_path / "fall.onnx")
-    model = kind(path)
-    if kind is TrunkModel:
-        model.session = None  # So that the graph cannot have given the answer.
+    model = TrunkModel(path)
     expected = np.mean([member.logits(features) for member in members], axis=0)
-    np.testing.assert_allclose(model.run(features), [expit(expected), expected], atol=1e-5)
-    model.bind(features[7:8], answer := np.zeros(1, np.float32))()
-    assert answer[0] == pytest.approx(expit(expected[7]), abs=1e-5)
+    np.testing.assert_allclose(model.run(features)[1], expected, atol=1e-5)
+    model.session = None  # So that the graph cannot give the next answers.
+    decide = model.bind(row := np.zeros_like(features[:1]), answer := np.zeros(1, np.float32))
+    for row[0], logit in zip(features, expected, strict=True):
+        decide()
+        assert answer[0] == pytest.approx(expit(logit), abs=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_weights_that_would_lead_the_kernel_astray_are_refused(tmp_path, array, 
     model.metadata_props[0].value = json.dumps(stored)
     onnx.save(model, path := tmp_path / "fall.onnx")
     with pytest.raises(InputError, match="is damaged"):
-        TrunkModel(path)
+        TrunkModel(path).bind(np.zeros((1, WIDTH), np.float32), np.zeros(1, np.float32))
 
 
 def test_only_falls_of_several_sets_get_the_broad_recipe():

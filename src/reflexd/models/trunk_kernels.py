@@ -6,10 +6,9 @@ wake. The graph remains the definition, and runs if a file has no such weights.
 
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -74,7 +73,7 @@ def _forest(row: Single, nodes: Single, roots: Single) -> float:
 
 
 @kernel("void(f4[:, :, ::1], f4[:, :, :, ::1], f4[:, :, :, ::1], f4[:, :, :, ::1], f4[:, ::1], "
-        "f4[::1], f4[:, ::1], f4[::1], f4[::1])")  # fmt: skip
+        "f4[::1], f4[::1], f4[::1])")  # fmt: skip
 def _score(
     scales: Single,
     first: Single,
@@ -82,38 +81,36 @@ def _score(
     third: Single,
     nodes: Single,
     roots: Single,
-    rows: Single,
-    probabilities: Single,
-    logits: Single,
+    row: Single,
+    probability: Single,
 ) -> None:
     sensors, networks = first.shape[:2]
     scaled, out = np.empty(WIDTH, np.float32), np.empty(1, np.float32)
     wide, narrow = np.empty(first.shape[3], np.float32), np.empty(second.shape[3], np.float32)
-    for r in range(len(rows)):
-        logit = 0.0
-        for s in range(sensors):
-            for i in range(WIDTH):
-                scaled[i] = math.asinh((rows[r, s * WIDTH + i] - scales[s, 0, i]) / scales[s, 1, i])
-            for n in range(networks):
-                _layer(scaled, first[s, n], wide)
-                _rectify(wide)
-                _layer(wide, second[s, n], narrow)
-                _rectify(narrow)
-                _layer(narrow, third[s, n], out)
-                logit += out[0] / (sensors * networks)
-        if len(roots):
-            logit = logit / 2 + _forest(rows[r], nodes, roots)
-        probabilities[r], logits[r] = 1 / (1 + math.exp(-logit)), logit
+    logit = 0.0
+    for s in range(sensors):
+        for i in range(WIDTH):
+            scaled[i] = math.asinh((row[s * WIDTH + i] - scales[s, 0, i]) / scales[s, 1, i])
+        for n in range(networks):
+            _layer(scaled, first[s, n], wide)
+            _rectify(wide)
+            _layer(wide, second[s, n], narrow)
+            _rectify(narrow)
+            _layer(narrow, third[s, n], out)
+            logit += out[0] / (sensors * networks)
+    if len(roots):
+        logit = logit / 2 + _forest(row, nodes, roots)
+    probability[0] = 1 / (1 + math.exp(-logit))
 
 
 def dump_ensemble(ensemble: Ensemble) -> str:
     return json.dumps([(np.shape(array), dump_floats(array)) for array in ensemble])
 
 
-def _load(text: str) -> Ensemble:
+def _load(text: str, sensors: int) -> Ensemble:
     """Kernels check no index, so all that they rely on is checked here."""
     ensemble = Ensemble(*(load_floats(data).reshape(shape) for shape, data in json.loads(text)))
-    sensors, networks, _, wide = ensemble.first.shape
+    _, networks, _, wide = ensemble.first.shape
     narrow, count = ensemble.second.shape[-1], len(ensemble.nodes)
     layers = ((WIDTH + 1, wide), (wide + 1, narrow), (narrow + 1, 1))
     shapes = [(sensors, 2, WIDTH), *((sensors, networks, *layer) for layer in layers), (count, 4)]
@@ -131,31 +128,13 @@ def _load(text: str) -> Ensemble:
 
 
 class TrunkModel(OnnxModel):
-    """Runs the kernel in place of the graph, if the file has weights for it."""
-
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
-        self._ensemble: Ensemble | None = None
-        if text := self.metadata.pop(KERNEL_KEY, ""):
-            try:
-                self._ensemble = _load(text)
-            except (ValueError, TypeError, IndexError) as error:
-                raise SettingError("model", f"{path} is damaged ({error}). {RETRAIN}") from error
-
-    def run(self, x: NDArray[Any]) -> list[Any]:
-        if self._ensemble is None:
-            return super().run(x)
-        outputs = [np.empty(len(x), np.float32) for _ in range(2)]
-        _bound(self._ensemble, x, outputs)()
-        return outputs
+    """Its bound call takes one row. Many rows at once go faster through the graph."""
 
     def bind(self, x: Single, y: Single) -> Callable[[], None]:
-        if self._ensemble is None:
+        text = self.metadata.pop(KERNEL_KEY, "")  # The text is larger than the weights.
+        if not text:
             return super().bind(x, y)
-        return _bound(self._ensemble, x, [y, np.empty_like(y)])
-
-
-def _bound(ensemble: Ensemble, rows: Single, outputs: Sequence[Single]) -> Callable[[], None]:
-    if rows.shape[1] != len(ensemble.scales) * WIDTH:
-        raise ValueError("the kernel's weights are for another number of sensors")
-    return partial(_score, *ensemble, rows, *outputs)
+        try:
+            return partial(_score, *_load(text, x.shape[1] // WIDTH), x[0], y)
+        except (ValueError, TypeError, IndexError) as error:
+            raise SettingError("model", f"{self.path} is damaged ({error}). {RETRAIN}") from error
