@@ -10,6 +10,7 @@ import pytest
 import pyxdf
 
 from reflexd.core.stream import Chunk
+from reflexd.filters.envelope import analytic
 from reflexd.formats import open_recording
 from reflexd.stimulus.display.scene import Frame
 from reflexd.stimulus.report.measures import best_lag, onsets, sample
@@ -60,6 +61,7 @@ def ran(tmp_path_factory, data):
     files = Files.find(folder / "sessions")
     recording = open_recording(files.recording(1))
     (alpha,) = (stream.read() for stream in recording.streams if stream.stage == "alpha")
+    (eeg,) = (stream.read() for stream in recording.streams if stream.source == "eeg")
     frames, conditions = read_log(files.log(1, "frames"), Frame), files.load().conditions
     report = json.loads(files.path("report.json").read_text("utf-8"))
 
@@ -76,6 +78,7 @@ def ran(tmp_path_factory, data):
         output=output,
         recording=recording,
         alpha=Chunk(alpha.t, alpha.x[:, :1]),
+        true_alpha=Chunk(eeg.t, np.abs(analytic(eeg.x[:, 0], (8, 12), 500))[:, None]),
         frames=frames,
         drawn=drawn,
         updates=updates,
@@ -109,7 +112,10 @@ def check_500_ms_of_added_delay_measures_as_500_ms(ran):
         # What was drawn is the envelope at the sample that the frame names.
         assert best_lag(t_sample, -roughness, ran.alpha, 1.5)[0] == pytest.approx(0, abs=0.02)
         assert delay[condition]["filter_ms"] == 200
-        shown_ms = delay[condition]["measured_ms"] - 200 - (delay[condition]["light_ms"] or 0)
+        # Where the rhythm lies at the band's edge, the filter lags by more than it was set to.
+        filter_s = best_lag(t_sample, sample(ran.alpha, t_sample), ran.true_alpha, 1.5)[0]
+        others_ms = 1000 * filter_s + (delay[condition]["light_ms"] or 0)
+        shown_ms = delay[condition]["measured_ms"] - others_ms
         assert ages_ms.min() - 20 < shown_ms < ages_ms.max() + 20
         parts = ("filter_ms", "transport_ms", "added_ms", "display_ms", "light_ms")
         total_ms = sum(delay[condition][part] or 0 for part in parts)
