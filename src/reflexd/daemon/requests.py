@@ -104,7 +104,7 @@ class Request(NamedTuple):
 @dataclass
 class _Queue:
     packed: deque[bytes] = field(default_factory=deque)
-    """As objects they take four times the memory, which Python keeps when the flood is over."""
+    """As objects they take much more memory, which Python keeps when the flood is over."""
     size: int = 0
     abandoned: bool = False
 
