@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,9 @@ from reflexd.core.errors import SettingError
 
 KERNEL_KEY = "reflexd.kernel"
 """Where a network's metadata holds its weights for a kernel that runs in place of the graph."""
+
+_sessions: WeakValueDictionary[bytes, Any] = WeakValueDictionary()
+"""Those in use, by the content of their files."""
 
 
 class MissingModel(SettingError):
@@ -35,7 +39,17 @@ def read_model(path: Path) -> bytes:
 
 
 def open_session(model: bytes) -> Any:
-    """An onnxruntime session that runs on the caller's thread alone and never spins."""
+    """An onnxruntime session that runs on the caller's thread alone and never spins.
+
+    Users of one model share a session, which keeps nothing from run to run. Otherwise each reload
+    would build thousands of small objects beside their twins, and leave the heap in fragments.
+    """
+    if (session := _sessions.get(model)) is None:
+        session = _sessions[model] = _new_session(model)
+    return session
+
+
+def _new_session(model: bytes) -> Any:
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # Read when the library loads.
     import onnxruntime
 
