@@ -22,6 +22,7 @@ from reflexd.daemon.publisher import encode
 from reflexd.daemon.requests import REQUESTS, Acknowledge, Backlog, Ping, Request, read_request
 from reflexd.daemon.sockets import MAX_REQUEST_BYTES, may, require, role_of
 from reflexd.daemon.status import Observable, describe
+from reflexd.daemon.trimmer import Trimmer
 
 _PAUSE_S = 0.001
 """Between requests, so that a flood of them leaves the interpreter to the sample path."""
@@ -41,6 +42,7 @@ class Controllable(Observable, Protocol):
     """What requests act on."""
 
     run_id: str
+    trimmer: Trimmer
 
     def beat(self) -> None: ...
 
@@ -81,6 +83,8 @@ class ControlServer:
     async def _answer_all(self) -> None:
         while True:
             request = await self._backlog.next()
+            if self._backlog.flooded:
+                self._daemon.trimmer.soon()
             started = time.thread_time()
             command = request.frames[0] if request.frames else b""
             if command in _SLOW and may(request.role, command.decode()):
@@ -104,6 +108,7 @@ class ControlServer:
         more = frame.more
         while more:
             more = discard_frames(self._plain_socket)
+            self._daemon.trimmer.soon()
             await asyncio.sleep(0)  # For the heartbeat.
         # A REQ socket puts an empty frame between its return address and its request.
         split = frames.index(b"", 1) + 1 if b"" in frames[1:_ADDRESS_FRAMES] else 1

@@ -20,6 +20,7 @@ _OVERHEAD_BYTES = 512
 _PEER_BYTES = 4 << 20
 """Some 7,000 small requests."""
 _TOTAL_BYTES = 16 << 20
+_FLOOD_BYTES = 64 << 10
 
 
 def _possible(path: Path) -> Path:
@@ -116,6 +117,11 @@ class Backlog:
         self._peers: dict[bytes, _Queue] = {}
         self._size = 0
         self._filled = asyncio.Event()
+
+    @property
+    def flooded(self) -> bool:
+        """Whether far more is waiting than clients who await their replies would send."""
+        return self._size > _FLOOD_BYTES
 
     def add(self, request: Request) -> bool:
         """False if there is no room. Some is kept for peers that have nothing waiting."""

@@ -2,7 +2,6 @@
 
 import asyncio
 import gc
-import math
 import threading
 import time
 import uuid
@@ -29,12 +28,11 @@ from reflexd.daemon.signals import Signals
 from reflexd.daemon.sockets import Sockets, admit
 from reflexd.daemon.stage_process import StageProcesses
 from reflexd.daemon.status import stage_failed, worst_fault
+from reflexd.daemon.trimmer import Trimmer
 from reflexd.daemon.worker import WorkerThread
 from reflexd.engine import Engine, Hooks
 from reflexd.engine.nodes import Fault
 from reflexd.engine.stage_node import StageNode
-
-_TRIM_AFTER_S = 1.0
 
 
 class Daemon:
@@ -48,7 +46,7 @@ class Daemon:
         self.secured = sockets.key is not None
         self._sockets = sockets
         self._notifier = Notifier()
-        self._trimmer = _Trimmer()
+        self.trimmer = Trimmer()
         self._triggers = Publisher(sockets.triggers, self.run_id)
         self._samples = Publisher(sockets.signals, self.run_id)
         self.recording = RecordingControl(self.run_id, self._report_on_recording)
@@ -251,7 +249,7 @@ class Daemon:
         self.budgets.supervise()
         self._supervise_arming()
         self.events.summarise()
-        self._trimmer.supervise()
+        self.trimmer.supervise()
         self.signals.follow_subscriptions(self.engine)
         self.signals.send_traces()
         self._become(self._judge())
@@ -284,11 +282,11 @@ class Daemon:
             self._notifier.ready()
         if before != state == "ready":
             self.events.report("ready", "daemon", "every source is live and warmed up.")
-            self._trimmer.soon()
+            self.trimmer.soon()
 
     def _report_on_recording(self, kind: str, detail: str) -> None:
         self.events.report(kind, "recorder", detail)
-        self._trimmer.soon()
+        self.trimmer.soon()
 
     def _shut_down(self) -> None:
         self.state = "stopping"
@@ -307,22 +305,3 @@ class Daemon:
         self.recording.stop()
         self._triggers.close()
         self._samples.close()
-
-
-class _Trimmer:
-    """Hands back the memory that a backlog or a full disk has left behind.
-
-    glibc keeps what was freed, so each burst would raise the daemon's size for good.
-    """
-
-    def __init__(self) -> None:
-        self._trim = system.memory_trimmer()
-        self._due = math.inf
-
-    def soon(self) -> None:
-        self._due = now() + _TRIM_AFTER_S
-
-    def supervise(self) -> None:
-        if self._trim and now() >= self._due:
-            self._due = math.inf
-            threading.Thread(target=self._trim, name="trim", daemon=True).start()
