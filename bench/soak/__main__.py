@@ -6,6 +6,7 @@ Exits 1 on a miss.
 """
 
 import argparse
+import gc
 import json
 import os
 import signal
@@ -20,7 +21,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 from bench.soak.checks import Fault, Soak
 from bench.soak.faults import FaultyLab
-from bench.soak.lab import wait_for
+from bench.soak.lab import Memory, wait_for
 from reflexd.core.clock import now
 from reflexd.drivers.lsl.library import confine_to_loopback
 
@@ -41,11 +42,11 @@ SETTLE_S = 10
 """Memory is measured from this long after the daemon is ready, and before any fault."""
 
 
-def torment(lab: FaultyLab, seconds: float, kinds: list[str]) -> tuple[list[Fault], list[float]]:
+def torment(lab: FaultyLab, seconds: float, kinds: list[str]) -> tuple[list[Fault], list[Memory]]:
     """Every fault once in each shuffled round, with a few sound seconds between them."""
     started, chosen = now(), [fault for fault in FAULTS if fault[0] in kinds]
     time.sleep(SETTLE_S)
-    faults, memory_mb, queue = [], [lab.memory_mb()], []
+    faults, memory, queue = [], [lab.memory()], []
     while now() < started + seconds:
         queue = queue or lab.rng.sample(chosen, len(chosen))
         kind, target = queue.pop()
@@ -53,12 +54,13 @@ def torment(lab: FaultyLab, seconds: float, kinds: list[str]) -> tuple[list[Faul
         time.sleep(0.5)
         wait_for(lab.ready, 20)
         time.sleep(lab.rng.uniform(2, 6))
-        memory_mb.append(lab.memory_mb())
-        print(f"{now() - started:6.0f} s  {memory_mb[-1]:6.1f} MB  {kind} {target}", flush=True)
-    return faults, memory_mb
+        memory.append(lab.memory())
+        sizes = "{:6.1f} MB resident {:6.1f} allocated".format(*memory[-1])
+        print(f"{now() - started:6.0f} s  {sizes}  {kind} {target}", flush=True)
+    return faults, memory
 
 
-def judge(soak: Soak, memory_mb: list[float]) -> bool:
+def judge(soak: Soak, memory: list[Memory]) -> bool:
     triggers = soak.status["triggers"]
     withheld = sum((Counter(trigger["withheld"]) for trigger in triggers.values()), Counter())
     print(f"\n{len(soak.faults)} faults: {dict(Counter(fault.kind for fault in soak.faults))}")
@@ -79,7 +81,7 @@ def judge(soak: Soak, memory_mb: list[float]) -> bool:
     restart_s = max(soak.restarts_s(), default=0)
     fused = sum(message["name"] == "balance_loss" for _, message in soak.acted())
     disarm_ms = max(soak.lab.disarms_ms, default=0)
-    growth_mb = memory_mb[-1] - memory_mb[0]
+    resident_mb, allocated_mb = (max(mb) - mb[0] for mb in zip(*memory, strict=True))
     rows = [(what, len(found), "0", not found) for what, found in problems.items()]
     rows += [
         ("balance_loss acted on", fused, "> 0", fused > 0),
@@ -87,7 +89,8 @@ def judge(soak: Soak, memory_mb: list[float]) -> bool:
         ("slowest restart of a worker past warm-up, s", restart_s, "≤ 5", restart_s <= 5),
         (f"slowest safe state, ms ({cause})", reaction_ms, "≤ 200", reaction_ms <= 200),
         ("slowest disarm in a flood, ms", disarm_ms, "≤ 100", disarm_ms <= 100),
-        ("memory growth, MB", growth_mb, "< 5", growth_mb < 5),
+        ("greatest growth of resident memory, MB", resident_mb, "< 5", resident_mb < 5),
+        ("greatest growth of allocated memory, MB", allocated_mb, "< 5", allocated_mb < 5),
     ]
     for what, measured, target, met in rows:
         print(f"{what:<52}{measured:>8.4g}  target {target:<6} {'ok' if met else 'MISSED'}")
@@ -108,7 +111,8 @@ def main() -> int:
     confine_to_loopback(f"soak-{uuid.uuid4().hex}")
     with tempfile.TemporaryDirectory() as folder, FaultyLab(Path(folder), args.seed) as lab:
         lab.start()
-        faults, memory_mb = torment(lab, args.minutes * 60, args.faults)
+        gc.disable()  # Searching hours of messages would stall the emulated IMU and the timings.
+        faults, memory = torment(lab, args.minutes * 60, args.faults)
         lab.control.disarm()
         time.sleep(1)
         status = lab.control.request("status")
@@ -116,8 +120,9 @@ def main() -> int:
         lab.daemon.wait(30)
         if args.save:
             kept = {"faults": faults, "messages": lab.messages, "controller": lab.strict.lines}
-            args.save.write_text(json.dumps({**kept, "status": status, "log": lab.log}), "utf-8")
-        return 0 if judge(Soak(lab, faults, status), memory_mb) else 1
+            kept |= {"status": status, "log": lab.log, "memory": memory}
+            args.save.write_text(json.dumps(kept), "utf-8")
+        return 0 if judge(Soak(lab, faults, status), memory) else 1
 
 
 if __name__ == "__main__":

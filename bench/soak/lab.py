@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import random
-import resource
+import re
 import shutil
 import subprocess
 import sys
@@ -13,7 +13,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,6 +67,12 @@ budget_ms = 100
 
 launch = partial(subprocess.Popen, start_new_session=True)
 """Linux shares the processor out by session, and a lab starts each of these programs on its own."""
+
+
+class Memory(NamedTuple):
+    resident_mb: float
+    allocated_mb: float
+    """Without mapped files. Linux drops their idle pages in a long run, which would hide a leak."""
 
 
 class Child:
@@ -213,6 +219,7 @@ class Lab(ExitStack):
             raise SystemExit(f"the daemon ended with code {code}:\n" + "".join(self.log[-60:]))
         return self.control.request("ping")["state"] == "ready"
 
-    def memory_mb(self) -> float:
-        pages = int(Path(f"/proc/{self.daemon.pid}/statm").read_text().split()[1])
-        return pages * resource.getpagesize() / 1e6
+    def memory(self) -> Memory:
+        status = Path(f"/proc/{self.daemon.pid}/status").read_text()
+        mb = {key: int(kb) * 1024 / 1e6 for key, kb in re.findall(r"(\w+):\s+(\d+) kB", status)}
+        return Memory(mb["VmRSS"], mb["RssAnon"] + mb["VmSwap"])
