@@ -1,4 +1,6 @@
+import weakref
 from importlib.resources import files
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -7,9 +9,10 @@ from bench.support.vendors import VENDORS, deliveries
 from reflexd.config.rig import load_rig
 from reflexd.config.triggers import TriggerSettings
 from reflexd.core.errors import InputError
-from reflexd.core.stream import Chunk
-from reflexd.daemon.budgets import BudgetEstimate
+from reflexd.core.stream import Chunk, StreamInfo
+from reflexd.daemon.budgets import BudgetEstimate, Budgets
 from reflexd.daemon.probe import MEASURE_S, measure
+from reflexd.engine import Engine, Hooks
 from tests.support.live import Sender, daemon, pulse_rig, unique, write_rig
 from tests.support.offline import sample_times
 from tests.support.processes import reflexd, wait_until
@@ -91,6 +94,26 @@ def test_a_misspelt_auto_is_refused(tmp_path):
 
 def aged(seconds):
     return lambda chunk: Chunk(chunk.t - seconds, chunk.x)
+
+
+def test_a_source_is_judged_by_its_first_samples_and_then_none_is_kept(tmp_path, monkeypatch):
+    """An "auto" budget has its source listened to for as long as the daemon is disarmed."""
+    clock, reported, passed = SimpleNamespace(t=0.0), [], []
+    for module in ("budgets", "probe"):
+        monkeypatch.setattr(f"reflexd.daemon.{module}.now", lambda: clock.t)
+    rig = load_rig(write_rig(tmp_path, pulse_rig("amp", budget_ms='"auto"')))
+    engine = Engine(rig, Hooks(lambda _: None, lambda *_: None))
+    push = engine.attach("eeg", StreamInfo("amp", ("Cz", "Pz"), ("µV", "µV"), 250, "EEG"))
+    engine.observe("eeg", [SimpleNamespace(feed=lambda c, _: passed.append(weakref.ref(c.x)))])
+    dispatcher = SimpleNamespace(armed=False, tallies={})
+    events = SimpleNamespace(report=lambda kind, *_: reported.append(kind))
+    budgets, rng = Budgets(engine, dispatcher, events), np.random.default_rng(0)
+    for t in np.arange(1000).reshape(-1, 10) / 250:
+        clock.t = t[-1]
+        push(Chunk(t, rng.normal(0, 200, (len(t), 2))))
+        budgets.supervise()
+    assert "noisy" in reported
+    assert len(passed) >= 100 and all(samples() is None for samples in passed[:-1])
 
 
 def test_auto_is_measured_before_arming_fixed_while_armed_and_shown(tmp_path):

@@ -7,6 +7,7 @@ import zmq
 
 from bench.support.floods import ask, peers, send_frames
 from reflexd.daemon.control import ControlServer
+from reflexd.daemon.trimmer import Trimmer
 
 
 @pytest.fixture
@@ -37,6 +38,14 @@ def server():
         yield f"tcp://127.0.0.1:{port}", asked
         stop.set()
         thread.join()
+
+
+def test_arming_is_followed_by_one_trim(monkeypatch):
+    asked, trimmer = [], Trimmer()
+    monkeypatch.setattr(trimmer, "soon", lambda: asked.append(beat))
+    for beat, armed in enumerate([False, False, True, True, False, True]):  # noqa: B007
+        trimmer.supervise(armed)
+    assert asked == [2, 5]
 
 
 def test_a_client_that_awaits_its_replies_causes_no_trim(server):

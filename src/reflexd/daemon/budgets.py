@@ -135,6 +135,7 @@ class Budgets:
         open_to_change = self._unjudged if self._dispatcher.armed else self._unjudged | self._auto
         wanted = self._unheard.union(*(self._sources[name] for name in open_to_change))
         self._probe.listen_to(wanted)
+        self._probe.time_only(wanted - self._unheard)
         if not wanted or now() < self._review_at:
             return
         self._review_at = now() + (0.2 if self._unjudged else 1) * _REVIEW_S

@@ -88,6 +88,9 @@ class _Arrivals(Consumer):
             self._room -= chunk.x.size
             self.first_samples.append(chunk.x)
 
+    def drop_samples(self) -> None:
+        self._room, self.first_samples = 0, []
+
     def delivery(
         self, rate_hz: float, window_s: float = np.inf, least_s: float = MEASURE_S
     ) -> Delivery | None:
@@ -161,6 +164,11 @@ class Probe:
         if set(sources) != self._heard.keys():
             self._heard = {name: self._heard.get(name) or _Arrivals() for name in sources}
             self._engine.watch(self._heard)
+
+    def time_only(self, sources: Collection[str]) -> None:
+        """Keep none of these sources' samples, since nobody will ask for their `qualities`."""
+        for source in sources:
+            self._heard[source].drop_samples()
 
     def sending(self, source: str) -> bool:
         heard = self._heard.get(source)

@@ -249,7 +249,7 @@ class Daemon:
         self.budgets.supervise()
         self._supervise_arming()
         self.events.summarise()
-        self.trimmer.supervise()
+        self.trimmer.supervise(self.dispatcher.armed)
         self.signals.follow_subscriptions(self.engine)
         self.signals.send_traces()
         self._become(self._judge())
