@@ -24,8 +24,12 @@ def unique(prefix="stream"):
 
 
 def same_sample(t):
-    """Equal to that sample's time in a message, since following a clock moves stamps a little."""
-    return pytest.approx(t, abs=0.002)  # Half of a `Sender`'s usual period.
+    """Equal to that sample's time in a message.
+
+    A `Sender` counts samples, so chance changes in its delay may pass for drift, whose correction
+    has moved its stamps by up to 0.07 ms.
+    """
+    return pytest.approx(t, abs=0.0005)
 
 
 def write_rig(folder, text, name="rig.toml"):
