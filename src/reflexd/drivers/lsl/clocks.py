@@ -88,8 +88,8 @@ class StepFollower:
         self._age_before_s = self._least_age_s = math.inf
         self._judge_at = math.inf if not period_s else 0.0
 
-    def observe(self, t: float, count: int, arrived: float) -> None:
-        """Take the newest timestamp of a chunk, already corrected, and the chunk's length."""
+    def observe(self, t: float, count: int, arrived: float) -> bool:
+        """Returns whether the chunk may lie after a step that was not yet corrected."""
         jump_s, age_s = t - self._last_t - count * self._period_s, arrived - t
         self._last_t = t
         if self._period_s and (
@@ -101,8 +101,16 @@ class StepFollower:
             self._least_age_s, self._judge_at = math.inf, arrived + _PATIENCE_S
         if age_s < self._least_age_s:
             self._least_age_s = age_s
+        stepped = bool(self._step_s)
         if arrived >= self._judge_at:
             self._judge(arrived)
+        return stepped
+
+    def expect(self, jump_s: float) -> None:
+        """We move the timestamps by this much ourselves, so it is no step of the sender's."""
+        self._last_t += jump_s
+        self._least_age_s -= jump_s
+        self._age_before_s -= jump_s
 
     def _judge(self, arrived: float) -> None:
         aged_s = self._least_age_s - self._age_before_s
@@ -110,8 +118,7 @@ class StepFollower:
             # Of the two measures of the step, take the one that leaves samples older.
             correction_s = min(aged_s, -self._step_s)
             self.correction_s += correction_s
-            self._last_t += correction_s
-            self._least_age_s -= correction_s
+            self.expect(correction_s)
             detail = f"the sender's clock stepped by {-correction_s:+.3f} s. It is now corrected."
             self._report("clock_step", detail)
         self._age_before_s, self._least_age_s = self._least_age_s, math.inf
@@ -142,14 +149,16 @@ class DriftFollower:
         self._last_t = self._began = self._plain_before_s = math.nan
         self._least_s = self._least_plain_s = math.inf
         self._uneven = 0
-        self._told = False
+        self._stepped = self._told = False
 
     def correct(self, t: Array) -> None:
         t *= 1 + self._slope
         t += self._shift_s
 
-    def observe(self, t: float, count: int, arrived: float) -> None:
-        """Take the newest timestamp of a chunk, already corrected, and the chunk's length."""
+    def observe(self, t: float, count: int, arrived: float, stepped: bool = False) -> float:
+        """Returns how far it makes the next timestamps jump, which is nearly always 0."""
+        self._stepped |= stepped
+        jump_s = 0.0
         plain = (t - self._shift_s) / (1 + self._slope)
         length_s = count * self._period_s
         if abs(plain - self._last_t - length_s) > _EVEN_S + _MOST_DRIFT * length_s:
@@ -161,17 +170,22 @@ class DriftFollower:
             self._least_plain_s = arrived - plain
         if self._period_s and not arrived - self._began < _BLOCK_S:
             if not math.isnan(self._began):
-                self._judge(arrived - self._began)
-            self._began, self._uneven = arrived, 0
+                jump_s = self._judge(arrived - self._began)
+            self._began, self._uneven, self._stepped = arrived, 0, False
             self._least_s = self._least_plain_s = math.inf
+        return jump_s
 
-    def _judge(self, elapsed_s: float) -> None:
+    def _judge(self, elapsed_s: float) -> float:
         slope = (self._least_plain_s - self._plain_before_s) / elapsed_s
         self._plain_before_s = self._least_plain_s
         if self._uneven > 1:
             self._floors.clear()
             self._steer(0.0, 0.0)
-            return
+            return 0.0
+        if self._stepped:  # These ages are wrong by the step, and say nothing of drift.
+            self._plain_before_s = math.nan
+            self._steer(self._drift, 0.0)
+            return 0.0
         if abs(slope - self._drift) < _MOST_DRIFT:
             self._slopes.append(slope)
         self._measure_drift()
@@ -183,6 +197,7 @@ class DriftFollower:
             self._floors.clear()
         pull = math.copysign(max(abs(error_s) - _DEADBAND_S, 0.0), error_s) * _GAIN
         self._steer(min(max(self._drift + pull, -_MOST_DRIFT), _MOST_DRIFT), jump_s)
+        return jump_s
 
     def _measure_drift(self) -> None:
         if len(self._slopes) < 3:
@@ -226,3 +241,15 @@ class DriftFollower:
         self._shift_s += (self._slope - slope) * self._last_t + jump_s
         self._slope = slope
         self.active = bool(slope or self._shift_s)
+
+
+def observe_both(
+    steps: StepFollower, drift: DriftFollower, t: float, count: int, arrived: float
+) -> None:
+    """Take the newest timestamp of a chunk, already corrected, and the chunk's length.
+
+    Each follower is told what the other does, or it would correct that a second time.
+    """
+    stepped = steps.observe(t, count, arrived)
+    if jump_s := drift.observe(t, count, arrived, stepped):
+        steps.expect(jump_s)

@@ -17,7 +17,7 @@ from reflexd.core.driver import Binding, Driver, Report, SourceSettings
 from reflexd.core.errors import InputError, Unavailable, listed
 from reflexd.core.stream import MAX_RATE_HZ, Chunk, Event, StreamInfo
 from reflexd.drivers.lsl.binding import StreamBinder
-from reflexd.drivers.lsl.clocks import ClockOffset, DriftFollower, StepFollower
+from reflexd.drivers.lsl.clocks import ClockOffset, DriftFollower, StepFollower, observe_both
 from reflexd.drivers.lsl.description import (
     carries_markers,
     describe,
@@ -174,8 +174,7 @@ class LslDriver(Driver[LslSettings]):
         assert self._offset is not None
         if self._last is not None:  # Only now, since it affects later chunks alone.
             t, self._last = self._last.t, None
-            self._steps.observe(t.item(-1), len(t), self._arrived_at)
-            self._drift.observe(t.item(-1), len(t), self._arrived_at)
+            observe_both(self._steps, self._drift, t.item(-1), len(t), self._arrived_at)
         offset_s = self._offset.seconds + self._steps.correction_s - self._lag_s
         if self._puller is None:
             return self._read_markers(offset_s)
