@@ -57,7 +57,7 @@ class Daemon:
         self._processes = StageProcesses()
         self._hooks = Hooks(
             self.dispatcher.dispatch,
-            self.events.report,
+            self._report_on_engine,
             time.perf_counter,
             lambda name: WorkerThread(name, self.signals.flush),
             now,
@@ -256,10 +256,13 @@ class Daemon:
         faulty = [f"{r.name} {r.state}" for r in self.readers.values() if r.state != "live"]
         armed = "armed" if self.dispatcher.armed else "disarmed"
         self._notifier.status(listed([self.state, armed, *faulty]))
-        # A stage that never returns has taken its source with it: only a restart helps.
-        if not any(reader.stuck for reader in self.readers.values()):
+        if not self._stuck():
             self.beat()
             self._notifier.alive()
+
+    def _stuck(self) -> bool:
+        """A stage that never returns has taken its source with it: only a restart helps."""
+        return any(reader.stuck for reader in self.readers.values())
 
     def _supervise_arming(self) -> None:
         if self.dispatcher.armed or self.budgets.settled:  # `--arm` waits for the budgets.
@@ -283,6 +286,17 @@ class Daemon:
         if before != state == "ready":
             self.events.report("ready", "daemon", "every source is live and warmed up.")
             self.trimmer.soon()
+
+    def _report_on_engine(self, kind: str, source: str, detail: str, t: float | None) -> None:
+        self.events.report(kind, source, detail, t)
+        if kind == "stage_failed" and self.state == "ready":
+            # A worker's death is noticed only once it has exited, which leaves no time to spare.
+            self._loop.call_soon_threadsafe(self._announce_failure)
+
+    def _announce_failure(self) -> None:
+        if self.state == "ready" and stage_failed(self.engine) and not self._stuck():
+            self._become("degraded")
+            self.beat()
 
     def _report_on_recording(self, kind: str, detail: str) -> None:
         self.events.report(kind, "recorder", detail)

@@ -218,13 +218,13 @@ class StageNode(Node):
 
     def _failed(self, error: Exception, chunk: Chunk) -> None:
         problem = f"{type(error).__name__}: {error}"[:300]
-        if problem != self.error:
-            detail = f"raised {problem}. It is reset and tried again every {_RETRY_S:g} s."
-            self._hooks.report("stage_failed", self.name, detail, float(chunk.t[0]))
-        self.error, self._unchecked = problem, True
+        before, self.error, self._unchecked = self.error, problem, True
         self._resume_at = self._seen + round(_RETRY_S * self._rate_hz)
         self.emit_silence(float(chunk.t[0]))
         self.emit_restart()
+        if problem != before:  # Last, so that whoever hears of it finds the triggers held.
+            detail = f"raised {problem}. It is reset and tried again every {_RETRY_S:g} s."
+            self._hooks.report("stage_failed", self.name, detail, float(chunk.t[0]))
 
     def _overran(self, took_s: float) -> None:
         self._overrun_s = took_s + (self._overrun_s if self._seen < self._cleared_at else 0)

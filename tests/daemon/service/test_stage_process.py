@@ -36,6 +36,21 @@ class Apart(Stage):
     def reset(self):
         pass
 """
+STOPPABLE_TIMER = """
+from pathlib import Path
+
+from reflexd.daemon.service import Daemon
+
+
+def supervise(service, as_usual=Daemon._supervise):
+    if Path(__file__).with_name("stop").exists():
+        Path(__file__).with_name("stopped").touch()
+    else:
+        as_usual(service)
+
+
+Daemon._supervise = supervise
+"""
 TABLES = """
 [stages.apart]
 kind = "apart"
@@ -95,6 +110,19 @@ def test_a_worker_that_dies_or_hangs_holds_only_its_own_trigger_and_comes_back(l
     failure = live.heard.wait("event", 1, since, kind="stage_failed")[0]
     assert "ValueError: too large" in failure["detail"]
     assert worker(live.wait_for("ready")) == before
+
+
+def test_a_workers_death_does_not_wait_for_the_next_heartbeat(tmp_path):
+    paths, name = install_plugin(tmp_path), unique()
+    (tmp_path / "apart.py").write_text(PLUGIN + STOPPABLE_TIMER)
+    rig = write_rig(tmp_path, pulse_rig(name) + TABLES)
+    with Sender(name), daemon(rig, "--arm", env=os.environ | {"PYTHONPATH": paths}) as live:
+        live.wait_for("ready")
+        (tmp_path / "stop").touch()
+        wait_until((tmp_path / "stopped").exists, "the regular heartbeats to stop")
+        since = len(live.heard.messages)
+        worker(live).kill()
+        live.heard.wait("heartbeat", 1, since, state="degraded", held={"far": "silent"})
 
 
 def test_only_a_reload_brings_in_a_new_model_and_no_process_is_left_behind(lab):
