@@ -19,6 +19,8 @@ from pathlib import Path
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
+import psutil
+
 from bench.soak.checks import Fault, Soak
 from bench.soak.faults import FaultyLab
 from bench.soak.lab import Memory, wait_for
@@ -56,7 +58,8 @@ def torment(lab: FaultyLab, seconds: float, kinds: list[str]) -> tuple[list[Faul
         time.sleep(lab.rng.uniform(2, 6))
         memory.append(lab.memory())
         sizes = "{:6.1f} MB resident {:6.1f} allocated".format(*memory[-1])
-        print(f"{now() - started:6.0f} s  {sizes}  {kind} {target}", flush=True)
+        stolen = f"{psutil.cpu_times_percent().steal:4.1f}% stolen"  # By a virtual machine's host.
+        print(f"{now() - started:6.0f} s  {sizes}  {stolen}  {kind} {target}", flush=True)
     return faults, memory
 
 
